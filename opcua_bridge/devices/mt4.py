@@ -1,0 +1,82 @@
+"""Autonics MT4N, MT4Y and MT4W panel meters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from opcua_bridge.model.codecs import Bits, Words
+from opcua_bridge.model.reading import GOOD, Change, Quality, Rejected, Span
+from opcua_bridge.model.settings import PortSettings, StationSettings
+from opcua_bridge.model.tag import Tag
+from opcua_bridge.protocols import modbus_rtu
+from opcua_bridge.protocols.messages import Read, WireProtocol
+
+# Every reading spans all four registers, so it always has the decimal point of its own reply.
+_REGISTERS = Span(0, 4, unit=4)
+# Too far from the registers for one request to cover both.
+_OUTPUTS = Span(8)
+
+_HIGH = Quality.UncertainEngineeringUnitsExceededHigh
+_LOW = Quality.UncertainEngineeringUnitsExceededLow
+_MARKERS = {
+    "old": {9999: _HIGH, -1999: _LOW},
+    "new": {30000: _HIGH, 30001: _HIGH, 30002: _HIGH, -30000: _LOW, -30001: _LOW},
+}
+_MODES = ("standard", "scale", "frequency")
+
+
+@dataclass(frozen=True)
+class _Field:
+    name: str
+    kind: str
+    firmware: str
+    count: None = None
+
+    def decode(self, words: Words) -> tuple[Any, Quality]:
+        mode, decimals = divmod(words[1], 256)
+        if decimals > 3 or mode >= len(_MODES):
+            return None, Quality.BadDataEncodingInvalid
+        if self.name == "Mode":
+            return _MODES[mode], GOOD
+        if self.name == "Decimals":
+            return decimals, GOOD
+        word = words[{"Value": 0, "HighPeak": 2, "LowPeak": 3}[self.name]]
+        raw = word - 0x10000 if word & 0x8000 else word
+        return raw / 10**decimals, _MARKERS[self.firmware].get(raw, GOOD)
+
+    def encode(self, values: Sequence[Any], start: int, first: int) -> Change:
+        raise Rejected(Quality.BadNotWritable, "meters are read-only")
+
+
+class Meter:
+    protocol: WireProtocol = modbus_rtu
+    size = _OUTPUTS.end
+    addressable = False
+    max_words = _REGISTERS.length
+    numbers = range(1, 100)
+    most_on_a_line = 31
+    baudrate = 9600
+    pause_after_open = 0.5
+
+    def __init__(self, settings: StationSettings) -> None:
+        self._number = settings.number
+        new = settings.firmware == "new"
+        self._outputs = modbus_rtu.DISCRETE_INPUTS if new else modbus_rtu.COILS
+        self.stop_bits = 2 if new else 1
+        self.probes: Sequence[Read] = [self.read(0, count) for count in range(1, 5)]
+        kinds = dict.fromkeys(("Value", "HighPeak", "LowPeak"), "Double")
+        kinds |= {"Decimals": "UInt16", "Mode": "String"}
+        self.tags: Sequence[Tag] = [
+            *(Tag(n, _REGISTERS, _Field(n, kind, settings.firmware)) for n, kind in kinds.items()),
+            *(Tag(f"Outputs.{n}", _OUTPUTS, Bits(bit)) for bit, n in enumerate(("Lo", "Go", "Hi"))),
+        ]
+
+    def read(self, start: int, count: int) -> Read:
+        if start < _OUTPUTS.start:
+            return Read(self._number, start, count, modbus_rtu.INPUT_REGISTERS)
+        # The old firmware has one "coil", whose byte holds all three outputs.
+        return Read(self._number, 0, 1 if self._outputs == modbus_rtu.COILS else 3, self._outputs)
+
+    def gap(self, port: PortSettings) -> float:
+        """The manual's 4.2 ms at 9600 baud, after the NUL that follows each reply."""
+        return max(0.0042 * 9600 / port.baudrate, 0.00175) + port.byte_time

@@ -1,0 +1,1 @@
+"""Addresses, types, readings and the Station interface. Imports nothing else of ours."""

@@ -1,0 +1,80 @@
+"""What crosses between a station and those who use it: words, changes and their quality."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+
+class Quality(IntEnum):
+    """Named and numbered as OPC UA status codes, so every front end says the same thing."""
+
+    Good = 0
+    UncertainNoCommunicationLastUsableValue = 0x408F0000
+    UncertainEngineeringUnitsExceededLow = 0x40940500
+    UncertainEngineeringUnitsExceededHigh = 0x40940600
+    UncertainSubNormal = 0x40950000
+    BadResourceUnavailable = 0x80040000
+    BadCommunicationError = 0x80050000
+    BadTimeout = 0x800A0000
+    BadNoCommunication = 0x80310000
+    BadWaitingForInitialData = 0x80320000
+    BadDataEncodingInvalid = 0x80380000
+    BadNotWritable = 0x803B0000
+    BadOutOfRange = 0x803C0000
+    BadTypeMismatch = 0x80740000
+
+
+GOOD = Quality.Good
+HELD = Quality.UncertainNoCommunicationLastUsableValue
+
+
+def is_bad(status: int) -> bool:
+    return status >= 0x80000000
+
+
+class Span(NamedTuple):
+    """Words that make one value. If no frame can hold them all, they part only every `unit`."""
+
+    start: int
+    length: int = 1
+    unit: int = 1
+
+    @property
+    def end(self) -> int:
+        return self.start + self.length
+
+
+class Sample(NamedTuple):
+    words: tuple[int, ...]  # empty when the quality is Bad
+    quality: Quality
+    time: float  # seconds since 1970
+
+
+class Reading(NamedTuple):
+    value: Any  # None when the quality is Bad
+    quality: Quality
+    time: float
+
+
+class Change(NamedTuple):
+    """Words to write. With `masks`, only the bits set there change."""
+
+    start: int
+    words: tuple[int, ...]
+    masks: tuple[int, ...] | None = None
+    unit: int = 1
+
+    def over(self, present: tuple[int, ...]) -> tuple[int, ...]:
+        if self.masks is None:
+            return self.words
+        return tuple(
+            old & ~mask | new & mask
+            for old, new, mask in zip(present, self.words, self.masks, strict=True)
+        )
+
+
+class Rejected(Exception):
+    """A value that may not be written, and why."""
+
+    def __init__(self, quality: Quality, reason: str) -> None:
+        super().__init__(reason)
+        self.quality = quality

@@ -1,0 +1,49 @@
+"""What a line needs to know to run. Times are in seconds."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class PortSettings:
+    url: str
+    baudrate: int = 115200
+    data_bits: int = 8
+    parity: str = "none"
+    stop_bits: float = 1
+    rs485: bool = False
+
+    @property
+    def remote(self) -> bool:
+        return "://" in self.url
+
+    @property
+    def byte_time(self) -> float:
+        return (1 + self.data_bits + (self.parity != "none") + self.stop_bits) / self.baudrate
+
+    def __str__(self) -> str:
+        return f"{self.baudrate} {self.data_bits}{self.parity[0].upper()}{self.stop_bits:g}"
+
+
+@dataclass(frozen=True)
+class StationSettings:
+    name: str
+    number: int
+    model: str = "top"
+    firmware: str = "old"
+    max_words: int = 64
+    hold: bool = False
+    retry_writes: bool = False
+    retain: bool = False
+
+
+@dataclass(frozen=True)
+class LineSettings:
+    name: str
+    port: PortSettings
+    stations: tuple[StationSettings, ...]
+    role: str = "master"
+    timeout: float = 1.0
+    send_wait: float = 0.0
+    retries: int = 2
+    silence: float = 5.0
+    check_bcc: bool = True

@@ -1,0 +1,67 @@
+"""The narrow waist: all that the servers and commands know of a station and its line."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from opcua_bridge.model.reading import Change, Quality, Sample, Span
+from opcua_bridge.model.settings import LineSettings, StationSettings
+
+
+@dataclass
+class StationHealth:
+    connected: bool = False
+    requests: int = 0
+    timeouts: int = 0
+    checksum_errors: int = 0
+    refusals: int = 0
+    last_error: str = ""
+    response_time: float = 0.0  # seconds the device takes to turn around, smoothed
+
+
+@dataclass
+class LineHealth:
+    port_open: bool = False
+    busy: float = 0.0  # share of the last second or so
+    cycle_time: float = 0.0  # seconds to poll everything wanted once
+    writes_waiting: int = 0
+    overloaded: bool = False
+    last_error: str = ""
+
+
+class Frame(NamedTuple):
+    number: int
+    time: float
+    sent: bool
+    data: bytes
+    meaning: object  # says it in words when made a str
+
+
+class Watch(Protocol):
+    def cancel(self) -> None: ...
+
+
+class Station(Protocol):
+    settings: StationSettings
+    health: StationHealth
+    polled: bool  # False where the far end decides when values arrive
+
+    def watch(
+        self, span: Span, interval: float, deliver: Callable[[Sample], None], every: bool = False
+    ) -> Watch:
+        """Deliver the first sample, then each changed one (or `every` one), until cancelled."""
+
+    async def read(self, spans: Sequence[Span], max_age: float) -> list[Sample]: ...
+
+    def write(self, changes: Sequence[Change], timeout: float) -> asyncio.Future[list[Quality]]:
+        """Queue the changes now, in order. What is unsent on timeout or cancel is never sent."""
+
+
+class Line(Protocol):
+    settings: LineSettings
+    health: LineHealth
+
+    @property
+    def trace(self) -> Sequence[Frame]:
+        """The latest frames, oldest first."""

@@ -1,0 +1,27 @@
+"""Opening the bridge's SQLite files, each of which carries its format version."""
+
+import sqlite3
+from pathlib import Path
+
+
+def open_database(path: Path, version: int, schema: str, *, durable: bool) -> sqlite3.Connection:
+    """With `durable`, a commit survives a power cut; without, it survives a kill."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    db = sqlite3.connect(path, check_same_thread=False)
+    try:
+        (found,) = db.execute("PRAGMA user_version").fetchone()
+        if found > version:
+            raise sqlite3.DatabaseError(
+                f"it has format version {found}, from a later release; this one reads {version}"
+            )
+        if found == 0:
+            db.execute("PRAGMA auto_vacuum = INCREMENTAL")
+        db.execute("PRAGMA journal_mode = WAL")
+        db.execute("PRAGMA journal_size_limit = 4194304")
+        db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+        if found == 0:
+            db.executescript(f"BEGIN; {schema}; PRAGMA user_version = {version}; COMMIT")
+    except sqlite3.Error:
+        db.close()
+        raise
+    return db

@@ -1,0 +1,63 @@
+"""A named view of some words. Raw words, bits and a meter's readings are tags too."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from opcua_bridge.model.address import Address
+from opcua_bridge.model.codecs import NUMBER_TYPES, Bits, Codec, Numbers, shortest_float32
+from opcua_bridge.model.reading import GOOD, Change, Quality, Reading, Rejected, Sample, Span
+
+_WORD = Numbers(NUMBER_TYPES["uint16"])
+_BITS = [Bits(bit) for bit in range(16)]
+
+
+@dataclass(frozen=True, slots=True)
+class Tag:
+    name: str
+    span: Span
+    codec: Codec
+    writable: bool = False
+    unit: str | None = None
+    range: tuple[float, float] | None = None
+    description: str = ""
+    history: bool = False
+    poll: float | None = None  # seconds; None for the station's
+
+    @classmethod
+    def raw(cls, address: Address, *, writable: bool = False) -> "Tag":
+        codec = _WORD if address.bit is None else _BITS[address.bit]
+        return cls(str(address), Span(address.word), codec, writable)
+
+    @property
+    def address(self) -> Address:
+        return Address(self.span.start, self.codec.bit if isinstance(self.codec, Bits) else None)
+
+    @property
+    def type_name(self) -> str:
+        count = self.codec.count
+        return self.codec.kind if count is None else f"{self.codec.kind}[{count}]"
+
+    def decode(self, sample: Sample) -> Reading:
+        words, quality, time = sample
+        if not words:
+            return Reading(None, quality, time)
+        value, verdict = self.codec.decode(words)
+        return Reading(value, quality if verdict is GOOD else verdict, time)
+
+    def encode(self, values: Sequence[Any], first: int = 0) -> Change:
+        """The change that writes `values`: one for a single value, or elements from `first` on."""
+        if self.range:
+            low, high = self.range
+            for value in values:
+                if not low <= self.plain(value) <= high:
+                    raise Rejected(Quality.BadOutOfRange, f"{value} is outside {low:g} to {high:g}")
+        return self.codec.encode(values, self.span.start, first)
+
+    def plain(self, value: Any) -> Any:
+        """The value as a person would write it, without a float32's trailing noise."""
+        if isinstance(value, list):
+            return [self.plain(element) for element in value]
+        if self.codec.kind == "Float" and value is not None and abs(value) < 3.4e38:
+            return shortest_float32(value)
+        return value
