@@ -1,0 +1,192 @@
+"""A station's words with their age, and telling watchers what changed."""
+
+import math
+import time
+from array import array
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from operator import attrgetter
+
+from opcua_bridge.model.reading import GOOD, HELD, Quality, Sample, Span
+
+_NOTHING = Sample((), Quality.BadWaitingForInitialData, 0.0)
+_AT = attrgetter("at")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Stamp:
+    """One frame's arrival. Words that share a stamp were true together."""
+
+    at: float  # on the loop's clock, for ages
+    time: float  # on the wall clock, for source timestamps
+
+
+@dataclass(slots=True, eq=False)
+class Watcher:
+    span: Span
+    interval: float
+    deliver: Callable[[Sample], None]
+    every: bool
+    on_cancel: Callable[["Watcher"], None] | None
+    last: Sample = _NOTHING
+    due: float = -math.inf
+
+    def tell(self, sample: Sample) -> None:
+        self.last = sample
+        self.deliver(sample)
+
+    def cancel(self) -> None:
+        on_cancel, self.on_cancel = self.on_cancel, None
+        if on_cancel:
+            on_cancel(self)
+
+
+class Memory:
+    def __init__(self, size: int, *, hold: bool, pieced: Quality | None) -> None:
+        """`pieced` is the quality of a value whose words came in different frames.
+
+        With None such a value is withheld: half of a new float and half of an old one is neither.
+        """
+        self.values = array("H", [0]) * size
+        self.stamps: list[Stamp | None] = [None] * size
+        self.longest = size  # a longer span cannot come in one frame, so only its units must
+        self.outage: Quality | None = None
+        self._hold = hold
+        self._pieced = pieced
+        self._trusted_from = -math.inf
+        self._watchers: dict[Span, dict[Watcher, None]] = {}
+        self._spans: dict[int, list[Span]] = {}
+        self._owed: dict[int, set[Span]] = {}  # to offer again when that word next arrives
+
+    def add(self, watcher: Watcher) -> None:
+        span = watcher.span
+        if span not in self._watchers:
+            self._watchers[span] = {}
+            for word in range(span.start, span.end):
+                self._spans.setdefault(word, []).append(span)
+        self._watchers[span][watcher] = None
+        self._owe(span)
+
+    def remove(self, watcher: Watcher) -> None:
+        span = watcher.span
+        del self._watchers[span][watcher]
+        if self._watchers[span]:
+            return
+        del self._watchers[span]
+        for word in range(span.start, span.end):
+            self._spans[word].remove(span)
+            if not self._spans[word]:
+                del self._spans[word]
+                self._owed.pop(word, None)
+
+    def store(self, start: int, words: Sequence[int], stamp: Stamp) -> None:
+        end = start + len(words)
+        old, new = self.values[start:end], array("H", words)
+        self.values[start:end] = new
+        self.stamps[start:end] = [stamp] * len(new)
+        touched: dict[Span, None] = {}
+        if old != new and self._spans:
+            for word, before, after in zip(range(start, end), old, new, strict=True):
+                if before != after:
+                    for span in self._spans.get(word, ()):
+                        touched[span] = None
+        if self._owed:
+            for word in range(start, end):
+                for span in self._owed.pop(word, ()):
+                    touched[span] = None
+        for span in touched:
+            # A value that takes several polls is offered when the last of them is in.
+            complete = self._pieced is not None or span.start + span.length <= end
+            self._offer(span, self.sample(span) if complete else None, stamp.at)
+
+    def forget(self, start: int, count: int) -> None:
+        self.stamps[start : start + count] = [None] * count
+
+    def fail(self, start: int, count: int, quality: Quality) -> None:
+        """These words could not be read, though the station answers."""
+        self.forget(start, count)
+        failed = Sample((), quality, time.time())
+        for span in {s for word in range(start, start + count) for s in self._spans.get(word, ())}:
+            if span.length > self.longest or (start <= span.start and span.end <= start + count):
+                self._offer(span, failed, 0.0)
+
+    def begin_outage(self, quality: Quality) -> None:
+        self.outage, self._trusted_from = quality, math.inf
+        for span, watchers in self._watchers.items():
+            sample = self.present(span)
+            for watcher in watchers:
+                told = sample
+                if self._hold and not sample.words and watcher.last.words:
+                    told = watcher.last._replace(quality=HELD)
+                if told.quality is not watcher.last.quality:
+                    watcher.tell(told)
+            self._owe(span)
+
+    def end_outage(self, trusted_from: float) -> None:
+        """Words older than `trusted_from` keep the outage's quality until they arrive again."""
+        self.outage, self._trusted_from = None, trusted_from
+        for span in self._watchers:
+            self._offer(span, self.sample(span), 0.0)
+
+    def read_at(self, start: int, end: int) -> float:
+        """When the oldest of these words arrived."""
+        return min(stamp.at if stamp else -math.inf for stamp in set(self.stamps[start:end]))
+
+    def sample(self, span: Span) -> Sample | None:
+        """What the words hold, or None if they make no value that may be shown."""
+        start, length, unit = span
+        oldest = shown = self.stamps[start]
+        if oldest is None or shown is None:
+            return None
+        quality = GOOD
+        if length > 1 and (stamps := self.stamps[start : start + length]).count(oldest) < length:
+            known = [stamp for stamp in stamps if stamp]
+            if len(known) < length:
+                return None
+            oldest = shown = min(known, key=_AT)
+            if self._pieced is not None:
+                quality, shown = self._pieced, max(known, key=_AT)
+            elif length <= self.longest or any(
+                stamp is not known[i - i % unit] for i, stamp in enumerate(known)
+            ):
+                return None
+        if oldest.at < self._trusted_from:
+            if not self._hold:
+                return None
+            quality = HELD
+        return Sample(tuple(self.values[start : start + length]), quality, shown.time)
+
+    def present(self, span: Span) -> Sample:
+        """The sample, or else the reason that there is none."""
+        if sample := self.sample(span):
+            return sample
+        return Sample((), self.outage or _NOTHING.quality, time.time())
+
+    def _offer(self, span: Span, sample: Sample | None, at: float) -> None:
+        watchers = self._watchers.get(span)
+        if not watchers:
+            return
+        if sample is None:
+            self._owe(span)
+            return
+        again = sample.quality is not GOOD
+        for watcher in watchers:
+            again |= watcher.every
+            if watcher.last.quality is sample.quality:
+                if watcher.last.words == sample.words and not (watcher.every and sample.words):
+                    continue
+                if at < watcher.due:  # polled faster for someone else
+                    again = True
+                    continue
+            # Half an interval of slack lets a jittery poll through, but not a faster one.
+            watcher.due = max(watcher.due + watcher.interval, at + watcher.interval / 2)
+            watcher.due = min(watcher.due, at + watcher.interval)
+            watcher.tell(sample)
+        if again:
+            self._owe(span)
+
+    def _owe(self, span: Span) -> None:
+        word = span.end - 1
+        if self._pieced is not None:  # words arrive in any order, so wait for a missing one
+            word = next((w for w in range(span.start, span.end) if not self.stamps[w]), word)
+        self._owed.setdefault(word, set()).add(span)

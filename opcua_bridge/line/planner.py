@@ -1,0 +1,98 @@
+"""Which requests cover the wanted words in the least time on the wire."""
+
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from opcua_bridge.devices.device import Device
+from opcua_bridge.model.reading import Span
+from opcua_bridge.model.settings import LineSettings
+
+
+class Block(NamedTuple):
+    start: int
+    end: int
+
+    @property
+    def length(self) -> int:
+        return self.end - self.start
+
+
+class Costs(NamedTuple):
+    """Seconds that a read holds the line."""
+
+    request: float
+    word: float
+
+    @classmethod
+    def of(cls, device: Device, line: LineSettings, turnaround: float) -> "Costs":
+        one, two = device.probes[:2]
+        size, byte_time = device.protocol.reply_size, line.port.byte_time
+        word = size(two) - size(one)
+        framing = len(device.protocol.encode(one)) + size(one) - word
+        pause = max(line.send_wait, device.gap(line.port))
+        return cls(framing * byte_time + turnaround + pause, word * byte_time)
+
+    def time(self, block: Block) -> float:
+        return self.request + self.word * block.length
+
+
+def pieces(span: Span, limit: int) -> list[Block]:
+    """The parts of a value that must each come in one frame."""
+    if span.length <= limit:
+        return [Block(span.start, span.end)]
+    step = max(limit - limit % span.unit, span.unit)
+    return [Block(at, min(at + step, span.end)) for at in range(span.start, span.end, step)]
+
+
+def plan(wanted: Iterable[Block], limit: int, costs: Costs) -> list[Block]:
+    """The cheapest blocks of at most `limit` words, such that each wanted one lies whole in one.
+
+    best[j] is the least cost of the first j wanted blocks. A request over i..j adds a term in i and
+    a term in j, so the best i is the minimum of a sliding window, and the whole takes linear time.
+    """
+    needs: list[Block] = []
+    for block in sorted(set(wanted)):
+        if needs and block.start == needs[-1].start:
+            needs[-1] = block
+        elif not needs or block.end > needs[-1].end:
+            needs.append(block)
+    overhead = costs.request / costs.word
+    best, firsts = [0.0], []
+    window: deque[tuple[float, int]] = deque()
+    for j, (start, end) in enumerate(needs):
+        key = best[j] - start
+        while window and window[-1][0] > key:
+            window.pop()
+        window.append((key, j))
+        while len(window) > 1 and end - needs[window[0][1]].start > limit:
+            window.popleft()
+        best.append(window[0][0] + end + overhead)
+        firsts.append(window[0][1])
+    blocks = []
+    j = len(needs) - 1
+    while j >= 0:
+        blocks.append(Block(needs[firsts[j]].start, needs[j].end))
+        j = firsts[j] - 1
+    return blocks[::-1]
+
+
+def covering(blocks: Sequence[Block], piece: Block) -> Block | None:
+    """The block of one plan that holds the whole piece."""
+    index = bisect_right(blocks, piece.start, key=lambda block: block.start) - 1
+    return blocks[index] if index >= 0 and blocks[index].end >= piece.end else None
+
+
+def plan_polls(
+    demand: Mapping[float, Iterable[Span]], limit: int, costs: Costs
+) -> dict[float, list[Block]]:
+    """A plan for each interval. What a faster block brings anyway is not asked for again."""
+    plans: dict[float, list[Block]] = {}
+    for interval in sorted(demand):
+        wanted = [piece for span in demand[interval] for piece in pieces(span, limit)]
+        for faster in plans.values():
+            wanted = [piece for piece in wanted if not covering(faster, piece)]
+        if wanted:
+            plans[interval] = plan(wanted, limit, costs)
+    return plans

@@ -1,0 +1,182 @@
+"""A station on a master line: what its users are waiting for."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Sequence
+
+from opcua_bridge.line.base import BaseStation, Context
+from opcua_bridge.line.contact import Contact
+from opcua_bridge.line.memory import Watcher
+from opcua_bridge.line.planner import Block, Costs, covering, pieces, plan
+from opcua_bridge.line.polls import Polls
+from opcua_bridge.line.writes import MAX_WAITING, WriteCall, WriteFrame, frames_for
+from opcua_bridge.model.reading import GOOD, Change, Quality, Sample, Span
+from opcua_bridge.model.settings import LineSettings, StationSettings
+
+log = logging.getLogger(__name__)
+
+CURRENT = 0.1  # a new watcher starts from the cache only if that is this young
+SMALLEST_BLOCK = 4  # the widest number, which must never be split
+REGROW = 600.0  # blocks may have shrunk in a burst of noise, so longer ones are tried again
+
+Waiter = asyncio.Future[Sample | None]  # None: the block has become too long; plan again
+WriteQueue = dict[WriteFrame, "PolledStation"]  # a line's, in order
+
+
+class PolledStation(BaseStation):
+    polled = True
+
+    def __init__(
+        self,
+        settings: StationSettings,
+        line: LineSettings,
+        context: Context,
+        writes: WriteQueue,
+        wake: Callable[[], None],
+    ) -> None:
+        super().__init__(settings, context, hold=settings.hold, pieced=None)
+        self.contact = Contact(self.device.probes, line.timeout, line.retries)
+        self.polls = Polls()
+        self.fetches: dict[Block, list[Waiter]] = {}
+        self.tries: dict[Block, int] = {}
+        self.failure = Quality.BadNoCommunication  # what the latest failure would make of it
+        self.costs = self._planned_costs = Costs.of(self.device, line, 0.0)
+        self.limit = self.memory.longest = self.device.max_words
+        self._line = line
+        self._writes = writes
+        self._wake = wake
+        self._regrow_at: float | None = None
+
+    def watch(
+        self, span: Span, interval: float, deliver: Callable[[Sample], None], every: bool = False
+    ) -> Watcher:
+        watcher = Watcher(span, interval, deliver, every, self._unwatch)
+        self.memory.add(watcher)
+        sample = self._cached(span, min(interval, CURRENT))
+        self.polls.want(span, interval, served=sample is not None)
+        self._wake()
+        if sample:
+            watcher.tell(sample)
+        return watcher
+
+    def _unwatch(self, watcher: Watcher) -> None:
+        self.memory.remove(watcher)
+        self.polls.release(watcher.span, watcher.interval)
+
+    async def read(self, spans: Sequence[Span], max_age: float) -> list[Sample]:
+        found = dict.fromkeys(spans)
+        while missing := [span for span, sample in found.items() if not sample]:
+            found |= {span: self._cached(span, max_age) for span in missing}
+            found |= await self._fetch([span for span in missing if not found[span]])
+        return [sample for span in spans if (sample := found[span])]
+
+    def _cached(self, span: Span, max_age: float) -> Sample | None:
+        if self.memory.outage:
+            return self.memory.present(span)
+        if max_age > 0 and self._loop.time() - self.memory.read_at(span.start, span.end) <= max_age:
+            sample = self.memory.sample(span)
+            return sample if sample and sample.quality is GOOD else None
+        return None
+
+    async def _fetch(self, spans: list[Span]) -> dict[Span, Sample | None]:
+        """Values come from the replies themselves, which no later poll can half overwrite."""
+        parts = {span: pieces(span, self.limit) for span in spans}
+        blocks = plan((part for each in parts.values() for part in each), self.limit, self.costs)
+        waiters: dict[Block, Waiter] = {block: self._loop.create_future() for block in blocks}
+        for block, waiter in waiters.items():
+            self.fetches.setdefault(block, []).append(waiter)
+        self._wake()
+        replies = dict(zip(blocks, await asyncio.gather(*waiters.values()), strict=True))
+
+        def assemble(span: Span) -> Sample | None:
+            words: tuple[int, ...] = ()
+            oldest = time.time()
+            for part in parts[span]:
+                block = covering(blocks, part)
+                reply = replies[block] if block else None
+                if not block or not reply or not reply.words:
+                    return None if self.memory.outage else reply
+                words += reply.words[part.start - block.start : part.end - block.start]
+                oldest = min(oldest, reply.time)
+            return Sample(words, GOOD, oldest)
+
+        return {span: assemble(span) for span in spans}
+
+    def write(self, changes: Sequence[Change], timeout: float) -> asyncio.Future[list[Quality]]:
+        if self.memory.outage or not changes:
+            return self._settled([self.memory.outage or GOOD] * len(changes))
+        future = self._loop.create_future()
+        call = WriteCall(self._loop.time() + timeout, [None] * len(changes), future)
+        frames = frames_for(call, changes, self.limit)
+        if len(self._writes) + len(frames) > MAX_WAITING:
+            return self._settled([Quality.BadResourceUnavailable] * len(changes))
+        self._writes.update(dict.fromkeys(frames, self))
+        self._wake()
+        return future
+
+    def lose(self, reason: str, quality: Quality = Quality.BadNoCommunication) -> None:
+        self.abandon(quality)
+        self._announce(False, reason)
+
+    def abandon(self, quality: Quality) -> None:
+        """Values go Bad, and everyone waiting is told. No write is kept for a return."""
+        self.contact.offline, self.contact.trusted = True, False
+        if self.memory.outage is not quality:
+            self.memory.begin_outage(quality)
+        self.tries.clear()
+        self._release_fetches()
+        for frame in [frame for frame, station in self._writes.items() if station is self]:
+            del self._writes[frame]
+            frame.finish(quality)
+
+    def answered(self, now: float, turnaround: float) -> None:
+        self.contact.answered(now)
+        smoothed = self.health.response_time or turnaround
+        self.health.response_time = smoothed + (turnaround - smoothed) / 8
+        if self.contact.trusted and not self.health.connected:
+            self.memory.end_outage(trusted_from=now)
+            self.polls.restart()
+            self.review(now)
+            self._announce(True)
+
+    def replan(self, now: float) -> None:
+        self._planned_costs = self.costs
+        self.polls.replan(self.limit, self.costs, self.memory.read_at, now)
+
+    def review(self, now: float) -> None:
+        """Follow the measured turnaround, which decides the gaps worth reading across."""
+        self.costs = Costs.of(self.device, self._line, self.health.response_time)
+        planned = self._planned_costs.request
+        if abs(self.costs.request - planned) > max(self.costs.word, planned / 4):
+            self.polls.outdated = True
+        if self._regrow_at and now > self._regrow_at and self.limit < self.device.max_words:
+            self._set_limit(min(2 * self.limit, self.device.max_words), now)
+
+    def shrink(self, failed: Block, now: float) -> None:
+        if self._regrow_at is None:
+            log.warning(
+                "%s answers short reads but not one of %d words, so it gets smaller blocks. "
+                "Set max_words to what it takes, and check the cable.",
+                self.settings.name,
+                failed.length,
+            )
+        self._set_limit(min(self.limit, max(SMALLEST_BLOCK, failed.length // 2)), now)
+
+    def _set_limit(self, limit: int, now: float) -> None:
+        self.limit = self.memory.longest = limit
+        self._regrow_at = now + REGROW
+        self.polls.outdated = True
+        self.tries.clear()
+        self._release_fetches()
+
+    def _release_fetches(self) -> None:
+        fetches, self.fetches = self.fetches, {}
+        for waiters in fetches.values():
+            resolve(waiters, None)
+
+
+def resolve(waiters: list[Waiter], sample: Sample | None) -> None:
+    for waiter in waiters:
+        if not waiter.done():
+            waiter.set_result(sample)

@@ -1,0 +1,114 @@
+"""`role: slave`: the bridge holds the memory, and a master panel reads and writes it."""
+
+import asyncio
+import math
+import time
+from collections.abc import Mapping, Sequence
+
+from opcua_bridge.line.base import Context
+from opcua_bridge.line.memory import Stamp
+from opcua_bridge.line.passive import PassiveLine, PassiveStation
+from opcua_bridge.line.retain import Keeper
+from opcua_bridge.model.reading import GOOD, Change, Quality
+from opcua_bridge.model.settings import LineSettings, StationSettings
+from opcua_bridge.model.station import Station
+from opcua_bridge.protocols.m2i import BAD_CHECKSUM
+from opcua_bridge.protocols.messages import Ack, Data, Garbled, Message, Read, Refusal, Reply, Write
+
+
+class SlaveStation(PassiveStation):
+    def __init__(self, settings: StationSettings, context: Context) -> None:
+        super().__init__(settings, context, pieced=GOOD)
+        self.keeper: Keeper | None = None
+
+    def write(self, changes: Sequence[Change], timeout: float) -> asyncio.Future[list[Quality]]:
+        if self.keeper:
+            return self.keeper.write(changes, timeout)
+        for change in changes:
+            self.apply(change)
+        return self._settled([GOOD] * len(changes))
+
+    def apply(self, change: Change) -> None:
+        start, count = change.start, len(change.words)
+        words = change.over(tuple(self.memory.values[start : start + count]))
+        self.memory.store(start, words, Stamp(self._loop.time(), time.time()))
+        if self.keeper:
+            self.keeper.changed.update(range(start, start + count))
+
+    def served(self, start: int, count: int) -> None:
+        """A word that nobody wrote is no value, until the panel has been given its zero."""
+        if None in self.memory.stamps[start : start + count]:
+            for word in range(start, start + count):
+                if not self.memory.stamps[word]:
+                    self.apply(Change(word, (0,)))
+
+
+class SlaveLine(PassiveLine):
+    stations: dict[int, SlaveStation]
+    silence_means = "the panel has not asked for it"
+
+    def __init__(self, settings: LineSettings, context: Context) -> None:
+        super().__init__(settings, context)
+        self.stations = {each.number: SlaveStation(each, context) for each in settings.stations}
+        self._delayed: asyncio.TimerHandle | None = None
+
+    async def prepare(self, previous: Mapping[str, Station]) -> None:
+        for station in self.stations.values():
+            name, memory = station.settings.name, station.memory
+            if station.settings.retain:
+                station.keeper = Keeper(self._context.state_dir, name, memory, station.apply)
+                await station.keeper.load()
+            if isinstance(old := previous.get(name), SlaveStation):
+                for word, stamp in enumerate(old.memory.stamps[: station.device.size]):
+                    if stamp:
+                        station.apply(Change(word, (old.memory.values[word],)))
+                        memory.stamps[word] = stamp
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            for station in self.stations.values():
+                if station.keeper:
+                    tasks.create_task(station.keeper.run())
+            await super().run()
+
+    def _handle(self, message: Message) -> None:
+        if isinstance(message, Garbled) and message.is_request:
+            if station := self.stations.get(message.station):
+                station.health.checksum_errors += 1
+            if not self.settings.check_bcc and message.content:
+                message = message.content
+            elif station and self.settings.check_bcc:
+                station.health.last_error = "a request had a wrong checksum"
+                self._reply(Refusal(message.station, BAD_CHECKSUM))
+        if not isinstance(message, Read | Write):
+            return
+        if self._delayed:  # the panel has moved on, and would take that reply for this one's
+            self._delayed.cancel()
+        if station := self.stations.get(message.station):
+            self._answer(station, message)
+
+    def _answer(self, station: SlaveStation, request: Read | Write) -> None:
+        start = request.address
+        count = request.count if isinstance(request, Read) else len(request.words)
+        station.health.requests += 1
+        if start + count > station.device.size:
+            station.health.refusals += 1
+            station.health.last_error = f"the panel asked for D{start + count - 1:04}, past the end"
+            return
+        # The reply leaves first, and subscribers are told while it is on the wire.
+        if isinstance(request, Read):
+            self._reply(Data(request.station, tuple(station.memory.values[start : start + count])))
+            station.heard(trusted_from=-math.inf)
+            station.served(start, count)
+        else:
+            self._reply(Ack(request.station))
+            station.heard(trusted_from=-math.inf)
+            station.apply(Change(start, request.words))
+
+    def _reply(self, reply: Reply) -> None:
+        if self._delayed:
+            self._delayed.cancel()
+        if self.settings.send_wait:
+            self._delayed = self._loop.call_later(self.settings.send_wait, self._send, reply)
+        else:
+            self._send(reply)

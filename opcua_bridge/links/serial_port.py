@@ -1,0 +1,149 @@
+"""Local serial ports, on pyserial-asyncio."""
+
+import asyncio
+import contextlib
+import errno
+import logging
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import serial
+import serial.rs485
+import serial_asyncio
+
+from opcua_bridge.links.link import PortError, Receiver, open_off_loop, serial_options
+from opcua_bridge.model.settings import PortSettings
+
+log = logging.getLogger(__name__)
+
+
+class _Port(serial.Serial):
+    """Keeps pyserial's blocking calls away from the transport, which makes them on the loop."""
+
+    def flush(self) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+    def release(self) -> None:
+        with contextlib.suppress(Exception):  # an unplugged adapter refuses everything
+            self.reset_output_buffer()
+        super().close()
+
+    if sys.platform != "win32":
+        # pyserial waits with select(), which cannot take a descriptor above 1023, and spins on a
+        # full buffer. The loop has done the waiting already.
+
+        def read(self, size: int = 1) -> bytes:
+            try:
+                data = os.read(self.fileno(), size)
+            except BlockingIOError:
+                return b""
+            except OSError as error:
+                raise serial.SerialException(error.strerror) from error
+            if not data:
+                raise serial.SerialException("the device is gone")
+            return data
+
+        def write(self, data: Any) -> int:
+            try:
+                return os.write(self.fileno(), data)
+            except BlockingIOError:
+                return 0
+
+
+class SerialLink:
+    def __init__(self, port: _Port, transport: Any, receiver: Receiver) -> None:
+        self._port = port
+        self._transport = transport
+        self._receiver = receiver
+
+    def write(self, data: bytes) -> None:
+        # Straight to the driver: the transport would wait for the loop's next turn, and keep what
+        # does not fit for later. A frame that does not fit is lost, like any other.
+        try:
+            self._port.write(data)
+        except OSError as error:
+            self._receiver.connection_lost(error)
+
+    def retract(self) -> None:
+        try:
+            if self._port.out_waiting:
+                self._port.reset_output_buffer()
+        except Exception as error:  # termios.error is no OSError
+            self._receiver.connection_lost(error)
+
+    async def close(self) -> None:
+        if not self._transport.is_closing():
+            self._transport.abort()
+        await asyncio.to_thread(self._port.release)
+
+
+async def open_serial(settings: PortSettings, receiver: Receiver) -> SerialLink:
+    port = await open_off_loop(lambda: _open(settings), _Port.release)
+    loop = asyncio.get_running_loop()
+    try:
+        transport, _ = await serial_asyncio.connection_for_serial(loop, lambda: receiver, port)
+    except Exception as error:  # attaching sets the port up once more
+        await asyncio.to_thread(port.release)
+        raise _explain(settings, error) from error
+    return SerialLink(port, transport, receiver)
+
+
+def _open(settings: PortSettings) -> _Port:
+    try:
+        port = _Port(settings.url, exclusive=True, timeout=0, **serial_options(settings))
+    except Exception as error:  # SerialException, ValueError or termios.error
+        raise _explain(settings, error) from error
+    if sys.platform == "linux":
+        with contextlib.suppress(ValueError):  # without it, FTDI adapters hold bytes for 16 ms
+            port.set_low_latency_mode(True)
+    if settings.rs485:
+        try:
+            port.rs485_mode = serial.rs485.RS485Settings()
+        except (ValueError, NotImplementedError, OSError):
+            port.rs485_mode = None
+            log.warning(
+                "%s has no RS-485 direction control, so `rs485: true` does nothing. "
+                "Most USB adapters switch direction by themselves.",
+                settings.url,
+            )
+    return port
+
+
+def _explain(settings: PortSettings, error: Exception) -> PortError:
+    name, number, text = settings.url, getattr(error, "errno", None), str(error)
+    # On Windows pyserial gives only text, and "access denied" there means that the port is open.
+    if number in (errno.ENOENT, errno.ENODEV, errno.ENXIO) or "FileNotFoundError" in text:
+        return PortError(
+            "no port",
+            f"{name} does not exist. Plug the adapter in, or run `opcua-bridge scan` "
+            "to list the ports.",
+        )
+    if number in (errno.EAGAIN, errno.EBUSY) or "PermissionError" in text:
+        return PortError("port busy", f"{name} is in use by {_holder(name)}. Stop that first.")
+    if number in (errno.EACCES, errno.EPERM):
+        return PortError(
+            "no permission",
+            f"No permission to open {name}. Add this user to the port's group, usually with "
+            "`sudo usermod -aG dialout $USER`, and log in again.",
+        )
+    return PortError(
+        "port settings",
+        f"{name} cannot be set to {settings} ({text}). Check that it is a serial port, "
+        "and that the adapter has these settings.",
+    )
+
+
+def _holder(name: str) -> str:
+    target = os.path.realpath(name)
+    for process in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            command = (process / "cmdline").read_bytes().replace(b"_", b"-").split(b"\0")
+            ours = b"run" in command and any(part.endswith(b"opcua-bridge") for part in command)
+            if ours and any(os.path.realpath(fd) == target for fd in (process / "fd").iterdir()):
+                return f"a running bridge (process {process.name})"
+    return "another program, perhaps a running bridge"

@@ -1,0 +1,101 @@
+"""Raw TCP, as serial-to-Ethernet converters offer it."""
+
+import asyncio
+import contextlib
+import errno
+import hashlib
+import os
+import socket
+import struct
+import sys
+from collections.abc import Iterator
+from urllib.parse import urlsplit
+
+from opcua_bridge.links.link import PortError, Receiver
+from opcua_bridge.model.settings import PortSettings
+
+CONNECT_TIMEOUT = 3.0  # on a plant network, a converter answers in milliseconds or not at all
+
+
+class TcpLink:
+    def __init__(self, transport: asyncio.Transport, claim: contextlib.ExitStack) -> None:
+        self._transport = transport
+        self._claim = claim
+        self._socket = transport.get_extra_info("socket")
+        tune(self._socket)
+
+    def write(self, data: bytes) -> None:
+        if not self._transport.is_closing():
+            self._transport.write(data)
+
+    def retract(self) -> None:
+        if self._transport.get_write_buffer_size() or may_hold_unsent(self._socket):
+            self._transport.abort()
+
+    async def close(self) -> None:
+        self._transport.abort()
+        self._claim.close()
+
+
+async def open_tcp(port: PortSettings, receiver: Receiver) -> TcpLink:
+    url = urlsplit(port.url)
+    with claim(port) as claimed:
+        try:
+            async with asyncio.timeout(CONNECT_TIMEOUT):
+                transport, _ = await asyncio.get_running_loop().create_connection(
+                    lambda: receiver, url.hostname or "", url.port or 0
+                )
+        except OSError as error:
+            number = error.errno or 0
+            reason = os.strerror(number) if number > 0 else error.strerror or "no answer"
+            raise unreachable(port, reason) from error
+        return TcpLink(transport, claimed.pop_all())
+
+
+def unreachable(port: PortSettings, reason: str) -> PortError:
+    return PortError(
+        "no port",
+        f"Cannot connect to {port.url} ({reason}). Check the converter's address, port and power, "
+        "and that no other program or running bridge is connected to it.",
+    )
+
+
+def tune(sock: socket.socket) -> None:
+    with contextlib.suppress(OSError):  # already reset, which the reader is about to find
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        # Close with a reset. An orderly close would go on trying to deliver what is unsent.
+        linger = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
+
+
+def may_hold_unsent(sock: socket.socket) -> bool:
+    """TCP retransmits for minutes, which would deliver a write long after it was reported Bad."""
+    if sys.platform == "linux":
+        import fcntl
+        import termios
+
+        with contextlib.suppress(OSError, ValueError):
+            return any(fcntl.ioctl(sock.fileno(), termios.TIOCOUTQ, bytes(4)))
+    return True
+
+
+@contextlib.contextmanager
+def claim(port: PortSettings) -> Iterator[contextlib.ExitStack]:
+    """Keep this machine's other bridges and commands off a converter that takes many clients.
+
+    Two masters would take each other's replies. The lock is an abstract socket name, which Linux
+    frees when its holder dies; other systems go without.
+    """
+    with contextlib.ExitStack() as stack:
+        if sys.platform == "linux":
+            lock = stack.enter_context(socket.socket(socket.AF_UNIX))
+            name = hashlib.sha256(urlsplit(port.url).netloc.lower().encode()).hexdigest()
+            try:
+                lock.bind(f"\0opcua-bridge/{name}")
+            except OSError as error:
+                if error.errno == errno.EADDRINUSE:
+                    raise PortError(
+                        "port busy", f"{port.url} is in use by a running bridge. Stop that first."
+                    ) from error
+        yield stack
