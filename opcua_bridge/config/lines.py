@@ -1,0 +1,130 @@
+"""The lines of a file, and what must not be used twice across them."""
+
+import os
+import re
+from collections.abc import Hashable
+from dataclasses import replace
+
+from opcua_bridge.config.fields import listed
+from opcua_bridge.config.problems import Place, Problems
+from opcua_bridge.config.schema import LineKeys, validate
+from opcua_bridge.config.stations import StationReader
+from opcua_bridge.config.tree import Node, Section
+from opcua_bridge.devices import device_for
+from opcua_bridge.model.catalog import Catalog
+from opcua_bridge.model.settings import LineSettings, PortSettings, StationSettings
+
+
+class LineReader:
+    def __init__(self, stations: StationReader, problems: Problems) -> None:
+        self.catalogs: dict[str, Catalog] = {}
+        self._stations = stations
+        self._problems = problems
+        self._taken: dict[Hashable, Place] = {}
+
+    def read(self, nodes: list[Node]) -> tuple[LineSettings, ...]:
+        found = [(line, node) for node in nodes if (line := self._line(node))]
+        # A default name may not depend on the order of the file, since it is part of NodeIds.
+        alone = (
+            sum(not line.name for line, _ in found) == 1 and ("line", "Line1") not in self._taken
+        )
+        lines = []
+        for line, node in found:
+            if not line.name:
+                after_port = re.sub(r"[^\w-]+", "_", re.sub(r"^/dev/|^\w+://", "", line.port.url))
+                line = replace(line, name="Line1" if alone else after_port.strip("_"))
+                if self._taken.get(("port", _identity(line.port))) == _at(node, "port"):
+                    self._take(("line", line.name), node.place, f"the line name {line.name}")
+            lines.append(line)
+        return tuple(lines)
+
+    def _line(self, node: Node) -> LineSettings | None:
+        keys = validate(LineKeys, node, self._problems, nested=("stations",))
+        if not isinstance(node, Section):
+            return None
+        role = keys.role if keys else str(node.get("role", "master")).lower()
+        stations = self._stations_of(node, role)
+        if not keys:
+            return None
+        device = device_for(stations[0] if stations else StationSettings("", 1))
+        port = PortSettings(
+            keys.port,
+            keys.baudrate or device.baudrate,
+            keys.data_bits,
+            keys.parity,
+            float(keys.stop_bits or device.stop_bits),
+            keys.rs485,
+        )
+        self._take(("port", _identity(port)), node.at("port"), f"the port {keys.port}")
+        if keys.name:
+            self._take(("line", keys.name), node.at("name"), f"the line name {keys.name}")
+        if "check_bcc" in node and role != "slave":
+            self._problems.add(node.at("check_bcc"), "`check_bcc` is only for `role: slave`")
+        if "silence_ms" in node and role == "master":
+            self._problems.add(
+                node.at("silence_ms"),
+                "`silence_ms` is for `role: slave` or `listen`; use timeout_ms",
+            )
+        if keys.rs485 and port.remote:
+            self._problems.add(
+                node.at("rs485"), "`rs485` is for local ports; set it on the converter"
+            )
+        if keys.data_bits != 8 and not device.addressable:
+            self._problems.add(node.at("data_bits"), "Modbus RTU needs 8 data bits")
+        return LineSettings(
+            keys.name or "",
+            port,
+            tuple(stations),
+            role,
+            timeout=keys.timeout_ms / 1000,
+            send_wait=keys.send_wait_ms / 1000,
+            retries=keys.retries,
+            silence=keys.silence_ms / 1000,
+            check_bcc=keys.check_bcc,
+        )
+
+    def _stations_of(self, line: Section, role: str) -> list[StationSettings]:
+        stations: list[StationSettings] = []
+        if not (nodes := listed(line.get("stations"))):
+            self._problems.add(
+                line.at("stations"),
+                "this line needs `stations`, as in [{name: Press1, station: 1}]",
+            )
+        for node in nodes:
+            if not (read := self._stations.read(node, role)):
+                continue
+            station, self.catalogs[station.name] = read
+            number = f"station number {station.number}"
+            self._take(("station", station.name), node.at("name"), f"the name {station.name}")
+            self._take((id(line), station.number), node.at("station"), number)
+            stations.append(station)
+            first, device = device_for(stations[0]), device_for(station)
+            if device.protocol is not first.protocol:
+                self._problems.add(
+                    node.at("model"),
+                    f"{station.name} speaks {device.protocol.NAME} but {stations[0].name} speaks "
+                    f"{first.protocol.NAME}, and each could take the other's frames for its own; "
+                    "give them separate lines",
+                )
+            elif len(stations) == device.most_on_a_line + 1:
+                self._problems.add(
+                    node.place,
+                    f"a line takes at most {device.most_on_a_line} of model {station.model}",
+                )
+        return stations
+
+    def _take(self, thing: Hashable, place: Place, what: str) -> None:
+        if thing in self._taken:
+            self._problems.add(place, f"{what} is already used on line {self._taken[thing].line}")
+        self._taken.setdefault(thing, place)
+
+
+def _at(node: Node, key: str) -> Place:
+    return node.at(key) if isinstance(node, Section) else node.place
+
+
+def _identity(port: PortSettings) -> str:
+    """The same for two spellings of one port."""
+    if port.remote:
+        return re.split(r"[/?]", port.url.partition("://")[2].lower())[0]
+    return os.path.normcase(os.path.realpath(port.url))

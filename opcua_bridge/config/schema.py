@@ -1,0 +1,198 @@
+"""Every key of the file, with its type and default. docs/configuration.md explains them."""
+
+from fractions import Fraction
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic.json_schema import GenerateJsonSchema
+
+from opcua_bridge.config import fields
+from opcua_bridge.config.fields import Listed, Setting, keyword, scalar, whole
+from opcua_bridge.config.problems import Problems, suggest
+from opcua_bridge.config.settings import Access, HostPort, Security
+from opcua_bridge.config.tree import Node, Section
+from opcua_bridge.devices import MODELS
+from opcua_bridge.model.address import Address, parse_range
+from opcua_bridge.model.codecs import NUMBER_TYPES
+
+MAX_TAG_WORDS = 10_000
+
+Flag = Annotated[bool, scalar(fields.flag, type="boolean")]
+Name = Annotated[str, scalar(fields.plain_name)]
+Line = Annotated[str, scalar(fields.one_line)]
+Order = Annotated[str, keyword(("low_first", "high_first"))]
+Encoding = Annotated[str, scalar(fields.encoding, type="string")]
+Level = Annotated[str, keyword(Access.__members__)]
+Interval = Annotated[int, whole(10, 3_600_000)]
+Hostnames = Annotated[list[Line], Listed]
+Range = Annotated[
+    tuple[float, float],
+    Setting(fields.low_high, type="array", items={"type": "number"}, minItems=2, maxItems=2),
+]
+AddressRange = Annotated[
+    tuple[Address, Address] | None,
+    scalar(lambda text: None if text.lower() == "all" else parse_range(text)),
+]
+Addresses = Annotated[list[AddressRange], Listed]
+
+
+class Keys(BaseModel):
+    model_config = ConfigDict(extra="forbid", defer_build=True)
+
+
+class TagKeys(Keys):
+    name: Annotated[str, scalar(fields.tag_name)] = Field(description="A dot makes a folder")
+    address: Annotated[Address, scalar(Address.parse)] = Field(description="D0100 or D0100.03")
+    type: Annotated[str, keyword(("bool", *NUMBER_TYPES, "string"))] | None = None
+    length: Annotated[int, whole(1, 2 * MAX_TAG_WORDS)] | None = Field(None, description="In bytes")
+    count: Annotated[int, whole(1, MAX_TAG_WORDS)] | None = Field(None, description="For an array")
+    word_order: Order | None = None
+    byte_order: Order | None = None
+    encoding: Encoding | None = None
+    scale: Annotated[Fraction, scalar(lambda t: fields.nonzero(fields.ratio(t)))] | None = None
+    offset: Annotated[Fraction, scalar(fields.ratio)] | None = None
+    unit: Line | None = None
+    range: Range | None = None
+    description: Annotated[str, scalar(fields.prose)] = ""
+    access: Annotated[str, keyword(("ro", "rw"))] = "ro"
+    history: Flag = False
+    poll_ms: Interval | None = None
+
+
+class TagFileKeys(Keys):
+    path: Line
+    encoding: Encoding | None = None
+    sheet: Line | None = None
+
+
+class StationKeys(Keys):
+    name: Name
+    station: Annotated[int, whole(0, 99)] = Field(description="The number set on the device")
+    model: Annotated[str, keyword(MODELS)] = "top"
+    poll_ms: Interval = 100
+    on_failure: Annotated[str, keyword(("bad", "hold"))] = "bad"
+    max_words: Annotated[int, whole(1, 255)] = 64
+    retry_writes: Flag = False
+    retain: Flag = False
+    words: Addresses = []
+    bits: Addresses = []
+    writable: Addresses = Field([], description="Raw words and bits to open for writing, or all")
+    expose: Annotated[str, keyword(("all", "listed"))] = "all"
+    word_order: Order = "low_first"
+    byte_order: Order = "low_first"
+    encoding: Encoding = "utf-8"
+    tags: list[TagKeys] = []
+    tag_files: list[Line | TagFileKeys] = []
+    firmware: Annotated[str, keyword(("old", "new"))] = "old"
+    unit: Line | None = None
+    range: Range | None = None
+    history: Flag = False
+
+
+class LineKeys(Keys):
+    name: Name | None = None
+    port: Annotated[str, scalar(fields.port, type="string")] = Field(
+        description="/dev/ttyUSB0, COM3, tcp://host:4001 or rfc2217://host:4001"
+    )
+    role: Annotated[str, keyword(("master", "slave", "listen"))] = "master"
+    baudrate: Annotated[int, whole(50, 4_000_000)] | None = None
+    data_bits: Annotated[int, whole(7, 8)] = 8
+    parity: Annotated[str, keyword(("none", "even", "odd", "mark", "space"))] = "none"
+    stop_bits: Annotated[str, keyword(("1", "1.5", "2"))] | None = None
+    rs485: Flag = False
+    timeout_ms: Annotated[int, whole(1, 60_000)] = 1000
+    send_wait_ms: Annotated[int, whole(0, 5000)] = 0
+    retries: Annotated[int, whole(0, 10)] = 2
+    silence_ms: Annotated[int, whole(10, 86_400_000)] = 5000
+    check_bcc: Flag = True
+    stations: list[StationKeys] = []
+
+
+class UserKeys(Keys):
+    name: Line
+    password_hash: Annotated[str, scalar(fields.password_hash, type="string")]
+    access: Level = "read"
+    stations: dict[str, Level] = Field({}, description="Other access at single stations")
+
+
+class ServerKeys(Keys):
+    endpoint: Annotated[tuple[HostPort, str], scalar(fields.endpoint, type="string")] | None = None
+    state_dir: Line = "state"
+    security: (
+        Annotated[tuple[Security, ...], Setting(fields.security, type=["string", "array"])] | None
+    ) = None
+    anonymous: Level | None = None
+    users: list[UserKeys] = []
+    certificate: Line | None = None
+    private_key: Line | None = None
+    hostnames: Hostnames = []
+    convert_writes: Flag = False
+    history_days: Annotated[int, whole(1, 36_500)] = 30
+    history_mb: Annotated[int, whole(1, 1_000_000)] = 1024
+
+
+class WebKeys(Keys):
+    listen: Annotated[HostPort, scalar(fields.host_port, type="string")] | None = None
+    certificate: Line | None = None
+    private_key: Line | None = None
+    insecure: Flag = Field(False, description="Serve plain HTTP off loopback")
+    hostnames: Hostnames = []
+
+
+class FileKeys(Keys):
+    model_config = ConfigDict(title="opcua-bridge configuration")
+
+    version: Annotated[int, whole(1, 1)] = Field(1, description="The format of this file")
+    server: ServerKeys | None = None
+    web: WebKeys | Literal["off", False] | None = None
+    lines: list[LineKeys] = []
+
+
+K = TypeVar("K", bound=Keys)
+
+
+def validate(
+    keys: type[K], node: Node, problems: Problems, nested: tuple[str, ...] = ()
+) -> K | None:
+    """Check one level; the caller descends into `nested`.
+
+    A wrong optional key is reported and left at its default, so that the checks of meaning still
+    run and the user sees every mistake at once.
+    """
+    what = keys.__name__.removesuffix("Keys").lower().replace("tagfile", "tag file")
+    if not isinstance(node, Section):
+        example = next(name for name in keys.model_fields if name != "version")
+        problems.add(node.place, f"a {what} is a set of `key: value`, such as `{example}: ...`")
+        return None
+    given = {key: value for key, value in node.items() if key not in nested}
+    try:
+        return keys.model_validate(given)
+    except ValidationError as failure:
+        errors = failure.errors(include_url=False, include_input=False)
+    for error in errors:
+        key, *inner = error["loc"]
+        key, place = str(key), node.at(str(key))
+        if error["type"] == "missing":
+            message = f"this {what} needs `{key}`"
+        elif error["type"] == "extra_forbidden":
+            message = f"{key!r} is not a key of a {what}; {suggest(key, keys.model_fields)}"
+        else:
+            if inner and isinstance(inner[0], int) and isinstance(node[key], list):
+                place = getattr(node[key][inner[0]], "place", place)
+            message = f"{key}: {error.get('ctx', {}).get('error') or 'takes `name: value` pairs'}"
+        problems.add(place, message)
+        given.pop(key, None)
+    try:
+        return keys.model_validate(given)
+    except ValidationError:
+        return None
+
+
+def json_schema() -> dict[str, Any]:
+    schema = FileKeys.model_json_schema()
+    schema["required"] = ["lines"]
+    schema["$defs"]["LineKeys"]["required"].append("stations")
+    for key in ("words", "bits", "writable"):  # a single item may stand without brackets
+        field = schema["$defs"]["StationKeys"]["properties"][key]
+        field["type"] = ["array", "string", "number"]
+    return {"$schema": GenerateJsonSchema.schema_dialect, **schema}

@@ -1,0 +1,93 @@
+"""A configuration once it has been checked."""
+
+import ipaddress
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+from pathlib import Path
+from typing import NamedTuple
+
+from opcua_bridge.model.catalog import Catalog
+from opcua_bridge.model.settings import LineSettings
+
+
+class Access(IntEnum):
+    none = 0
+    read = 1
+    write = 2
+
+
+@dataclass(frozen=True)
+class User:
+    name: str  # empty for anonymous
+    access: Access
+    stations: Mapping[str, Access] = field(default_factory=dict)  # exceptions to `access`
+    password_hash: str = field(default="", repr=False)
+
+    def may(self, needed: Access, station: str | None) -> bool:
+        """What belongs to no station, such as the server's own status, is open to all who get in."""
+        return station is None or self.stations.get(station, self.access) >= needed
+
+    def __str__(self) -> str:
+        return self.name or "anonymous"
+
+
+class Security(NamedTuple):
+    policy: str
+    mode: str
+
+
+NO_SECURITY = Security("None", "None")
+
+
+class HostPort(NamedTuple):
+    host: str
+    port: int
+
+    @property
+    def loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+class KeyPair(NamedTuple):
+    certificate: Path
+    private_key: Path
+
+
+@dataclass(frozen=True)
+class ServerSettings:
+    address: HostPort
+    path: str
+    state_dir: Path
+    security: tuple[Security, ...]
+    keys: KeyPair | None
+    hostnames: tuple[str, ...]
+    convert_writes: bool
+    history_days: int
+    history_mb: int
+
+
+@dataclass(frozen=True)
+class WebSettings:
+    address: HostPort
+    chosen: bool  # False for the default address, which may be taken without stopping the start
+    keys: KeyPair | None
+    hostnames: tuple[str, ...]
+    login: bool  # even if anonymous may read, because OPC UA asks for a certificate too
+
+
+@dataclass(frozen=True)
+class Config:
+    files: tuple[Path, ...]  # the file itself, then its tag tables
+    server: ServerSettings
+    users: Mapping[str, User]  # anonymous, if it may come in, is ''
+    web: WebSettings | None
+    lines: tuple[LineSettings, ...]
+    catalogs: Mapping[str, Catalog]
+    warnings: tuple[str, ...]

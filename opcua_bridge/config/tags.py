@@ -1,0 +1,136 @@
+"""A station's tags: what each set of keys means, and whether the names go together."""
+
+from fractions import Fraction
+
+from opcua_bridge.config.problems import Place, Problems
+from opcua_bridge.config.schema import StationKeys, TagKeys, validate
+from opcua_bridge.config.tree import Node, Section
+from opcua_bridge.model.address import Address
+from opcua_bridge.model.codecs import NUMBER_TYPES, Bits, Codec, Numbers, Scaling, Texts
+from opcua_bridge.model.reading import Span
+from opcua_bridge.model.tag import Tag
+
+_RESERVED = ("diagnostics", "words")
+_ONLY_FOR_NUMBERS = ("scale", "offset", "range", "unit")
+
+
+class TagCollector:
+    def __init__(
+        self, station: StationKeys, size: int, listening: bool, problems: Problems
+    ) -> None:
+        self.tags: dict[str, Tag] = {}
+        self._station = station
+        self._size = size
+        self._listening = listening
+        self._problems = problems
+        self._places: dict[str, Place] = {}
+        self._folders: dict[str, Place] = {}
+
+    def add(self, node: Node) -> None:
+        keys = validate(TagKeys, node, self._problems)
+        if not keys or not isinstance(node, Section):
+            return
+        self._claim(keys.name, node.at("name"))
+        if "type" in node and not keys.type:
+            return  # reported already, and guessing the type would add mistakes that are not there
+        for key, message in self._mistakes(keys, node):
+            self._problems.add(node.at(key), f"{keys.name}: {message}")
+        span, codec = self._layout(keys)
+        if span.end > self._size:
+            self._problems.add(
+                node.at("address"),
+                f"{keys.name} ends at {Address(span.end - 1)}, past the last word of model "
+                f"{self._station.model}, which is {Address(self._size - 1)}",
+            )
+        elif span.unit > self._station.max_words:
+            self._problems.add(
+                node.at("type"), f"{keys.name} takes {span.unit} words; raise max_words to that"
+            )
+        poll = keys.poll_ms / 1000 if keys.poll_ms else None
+        writable = keys.access == "rw"
+        self.tags[keys.name] = Tag(
+            keys.name,
+            span,
+            codec,
+            writable,
+            keys.unit,
+            keys.range,
+            keys.description,
+            keys.history,
+            poll,
+        )
+
+    def _mistakes(self, keys: TagKeys, node: Section) -> list[tuple[str, str]]:
+        type_, bit = _type(keys), keys.address.bit
+        found = []
+        if type_ == "bool" and bit is None:
+            found.append(("address", f"a bool needs a bit, such as {keys.address}.00"))
+        if type_ != "bool" and bit is not None:
+            found.append(("address", f"{keys.address} is a bit, so its type can only be bool"))
+        if type_ == "string" and "length" not in node:
+            found.append(("type", "a string needs `length`, in bytes"))
+        if type_ != "string":
+            for key in ("length", "encoding", "byte_order"):
+                if key in node:
+                    hint = "; `count` makes an array" if key == "length" else ""
+                    found.append((key, f"`{key}` is only for a string{hint}"))
+        if type_ not in NUMBER_TYPES:
+            found += [(k, f"`{k}` is only for numbers") for k in _ONLY_FOR_NUMBERS if k in node]
+        if keys.access == "rw" and self._listening:
+            found.append(("access", "a line with `role: listen` never writes; remove `access`"))
+        return found
+
+    def _layout(self, keys: TagKeys) -> tuple[Span, Codec]:
+        type_, count, station = _type(keys), keys.count or 1, self._station
+        word, bit = keys.address.word, keys.address.bit or 0
+        if type_ == "bool":
+            return Span(word, (bit + count + 15) // 16), Bits(bit, keys.count)
+        if type_ == "string":
+            high_first = (keys.byte_order or station.byte_order) == "high_first"
+            text = Texts(
+                keys.length or 1, keys.count, keys.encoding or station.encoding, high_first
+            )
+            unit = text.words if text.words <= station.max_words else 1
+            return Span(word, text.words * count, unit if keys.count else 1), text
+        number, scaling = NUMBER_TYPES[type_], None
+        if keys.scale is not None or keys.offset is not None:
+            scaling = Scaling.of(keys.scale or Fraction(1), keys.offset or Fraction(0))
+        high_first = (keys.word_order or station.word_order) == "high_first"
+        span = Span(word, number.words * count, number.words)
+        return span, Numbers(number, keys.count, high_first, scaling)
+
+    def _claim(self, name: str, place: Place) -> None:
+        parts = name.split(".")
+        folders = [".".join(parts[:depth]) for depth in range(1, len(parts))]
+        if parts[0].lower() in _RESERVED:
+            self._problems.add(place, f"every station has its own {parts[0]}; rename this tag")
+        elif _is_address(parts[0]):
+            self._problems.add(place, f"the name {name} reads like an address; rename this tag")
+        elif name in self._places:
+            self._problems.add(
+                place, f"{name} is already a tag at {self._places[name]}; rename one"
+            )
+        elif name in self._folders:
+            self._problems.add(
+                place, f"{name} is a folder at {self._folders[name]}, so it cannot be a tag too"
+            )
+        for folder in folders:
+            self._folders.setdefault(folder, place)
+            if folder in self._places:
+                self._problems.add(
+                    place,
+                    f"{folder} is a tag at {self._places[folder]}, so it cannot be a folder too",
+                )
+        self._places.setdefault(name, place)
+
+
+def _type(keys: TagKeys) -> str:
+    return keys.type or ("uint16" if keys.address.bit is None else "bool")
+
+
+def _is_address(text: str) -> bool:
+    try:
+        Address.parse(text)
+    except ValueError:
+        return False
+    return True

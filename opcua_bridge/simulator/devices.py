@@ -1,0 +1,97 @@
+"""What simulated panels and meters answer."""
+
+from collections import deque
+from dataclasses import dataclass
+
+from opcua_bridge.protocols import m2i, modbus_rtu
+from opcua_bridge.protocols.messages import (
+    Ack,
+    Data,
+    Read,
+    Refusal,
+    Reply,
+    Request,
+    WireProtocol,
+    Write,
+)
+
+
+@dataclass
+class Faults:
+    """Each is the share of requests that it strikes, from 0 to 1."""
+
+    silent: float = 0  # the request is never heard
+    drop: float = 0  # the request is carried out, but its reply is lost
+    late: float = 0  # the reply comes `late_by` seconds late
+    cut: float = 0  # the reply stops halfway
+    corrupt: float = 0  # one byte of the reply is changed
+    refuse: float = 0  # the request arrives garbled
+    noise: float = 0  # a 00 or FF precedes the reply
+    pieces: float = 0  # the reply comes in pieces 16 ms apart, as through a USB adapter
+    late_by: float = 1.5
+
+
+class Panel:
+    protocol: WireProtocol = m2i
+    trailer = b""
+
+    def __init__(self, number: int, size: int = 10_000, max_words: int = 255) -> None:
+        self.number = number
+        self.memory = [0] * size
+        self.max_words = max_words
+        self.faults = Faults()
+        self.turnaround = 0.0
+        self.recovery = 0.0  # it misses a request that follows its reply sooner than this
+        self.requests: deque[Request] = deque(maxlen=10_000)
+
+    def answer(self, request: Request) -> Reply | None:
+        start = request.address
+        count = request.count if isinstance(request, Read) else len(request.words)
+        if start + count > len(self.memory) or count > self.max_words:
+            return None
+        if isinstance(request, Write):
+            self.memory[start : start + count] = request.words
+            return Ack(self.number)
+        return Data(self.number, tuple(self.memory[start : start + count]))
+
+    def answer_garbled(self) -> Reply | None:
+        return Refusal(self.number, m2i.BAD_CHECKSUM)
+
+
+class Meter:
+    protocol: WireProtocol = modbus_rtu
+    trailer = b"\x00"
+
+    def __init__(self, number: int, firmware: str = "old") -> None:
+        self.number = number
+        self.firmware = firmware
+        self.value, self.high_peak, self.low_peak = 2203, 2204, 0
+        self.decimals, self.mode = 1, 0
+        self.outputs: int | None = 0x02  # None for a model that has none
+        self.faults = Faults()
+        self.turnaround = 0.0
+        self.recovery = 0.0
+        self.requests: deque[Request] = deque(maxlen=10_000)
+
+    def answer(self, request: Request) -> Reply | None:
+        assert isinstance(request, Read)
+        function, start, end = request.function, request.address, request.address + request.count
+        old = self.firmware == "old"
+        if function == modbus_rtu.INPUT_REGISTERS:
+            registers = self.value, self.mode << 8 | self.decimals, self.high_peak, self.low_peak
+            words, size = tuple(word & 0xFFFF for word in registers[start:end]), 4
+        elif function == (1 if old else 2) and self.outputs is not None:
+            words, size = (self.outputs >> start,), 3
+        else:
+            return Refusal(self.number, "01", function)
+        if start >= size:
+            return Refusal(self.number, "02", function)
+        if not start < end <= size:
+            return Refusal(self.number, "03", function)
+        return Data(self.number, words, function)
+
+    def answer_garbled(self) -> Reply | None:
+        return None
+
+
+Device = Panel | Meter

@@ -1,0 +1,47 @@
+"""A panel that runs the TOP Master driver: it asks, and the bridge answers."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+
+from opcua_bridge.protocols import m2i
+from opcua_bridge.protocols.messages import Ack, Data, Read, Refusal, Reply, Request, Write
+
+SCAN_TIME = 0.1
+
+
+class MasterPanel:
+    def __init__(self, baudrate: int = 115200, timeout: float = 1.0) -> None:
+        self.baudrate = baudrate
+        self.output: Callable[[bytes], None] = lambda data: None
+        self._timeout = timeout
+        self._decoder = m2i.decoder()
+        self._replies: asyncio.Queue[Reply] = asyncio.Queue()
+
+    def receive(self, data: bytes) -> None:
+        for message, _ in self._decoder.feed(data):
+            if isinstance(message, Data | Ack | Refusal):
+                self._replies.put_nowait(message)
+
+    async def ask(self, request: Request) -> Reply | None:
+        frame = m2i.encode(request)
+        await asyncio.sleep(len(frame) * 10 / self.baudrate)
+        self._replies = asyncio.Queue()
+        self.output(frame)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(self._timeout):
+                reply = await self._replies.get()
+            await asyncio.sleep(len(m2i.encode(reply)) * 10 / self.baudrate)
+            return reply
+        return None
+
+    async def play(self, stations: list[int]) -> None:
+        """Write a counter to D0000, and copy D0200-D0209 to D0100-D0109, over and over."""
+        counter = 0
+        while True:
+            counter = (counter + 1) % 0x10000
+            for station in stations:
+                await self.ask(Write(station, 0, (counter,)))
+                if isinstance(reply := await self.ask(Read(station, 200, 10)), Data):
+                    await self.ask(Write(station, 100, reply.words))
+            await asyncio.sleep(SCAN_TIME)

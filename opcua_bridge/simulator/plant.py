@@ -1,0 +1,115 @@
+"""The demo's plant: a press with an oven, a mixer, and a meter on the supply."""
+
+import asyncio
+import math
+import random
+import struct
+from collections.abc import Sequence
+
+from opcua_bridge.simulator.devices import Device, Meter, Panel
+
+STEP = 0.1
+OVEN_LAG = 8.0  # seconds; far quicker than a real one, so that a new setpoint shows at once
+
+CONFIG = """\
+server:
+  endpoint: {endpoint}
+  security: none
+  anonymous: write
+web: {web}
+lines:
+  - name: Panels
+    port: {panels}
+    stations:
+      - name: Press1
+        station: 1
+        words: [all]
+        bits: [all]
+        writable: [100-199]
+        tags:
+          - {{name: Oven.Temperature, address: D0010, type: int16, scale: 0.1, unit: °C,
+             range: [0, 400], history: true, description: Follows the setpoint}}
+          - {{name: Oven.Setpoint, address: D0200, type: float32, unit: °C, range: [20, 300],
+             access: rw, history: true, description: Write here and watch the temperature}}
+          - {{name: Oven.Heating, address: D0020.01}}
+          - {{name: Pressure, address: D0011, scale: 0.1, unit: bar, range: [0, 250]}}
+          - {{name: Strokes, address: D0012, type: uint32, description: Parts pressed}}
+          - {{name: RamDown, address: D0020.00}}
+          - {{name: Run, address: D0202.00, access: rw, description: Write false to stop the press}}
+          - {{name: Recipe, address: D0300, type: string, length: 16, access: rw}}
+      - name: Mixer1
+        station: 2
+        model: xtop
+        words: [0-99]
+        bits: [20]
+        tags:
+          - {{name: Level, address: D0010, scale: 0.1, unit: "%", range: [0, 100], history: true}}
+          - {{name: Speed, address: D0011, unit: rpm, range: [0, 1500]}}
+          - {{name: SpeedSetpoint, address: D0200, unit: rpm, range: [0, 1500], access: rw}}
+          - {{name: Filling, address: D0020.00}}
+          - {{name: Zones, address: D0030, type: int16, count: 4, scale: 0.1, unit: °C}}
+  - name: Meters
+    port: {meters}
+    stations:
+      - {{name: Meter1, station: 1, model: mt4, unit: V, range: [0, 500], history: true}}
+"""
+
+
+class Plant:
+    def __init__(self) -> None:
+        self.press, self.mixer, self.meter = Panel(1), Panel(2, 5120), Meter(1)
+        self.press.memory[200:203] = *struct.unpack("<2H", struct.pack("<f", 180.0)), 1
+        self.press.memory[300:308] = struct.unpack("<8H", b"BRACKET-A7".ljust(16, b"\0"))
+        self.mixer.memory[200] = 900
+        self.meter.low_peak = self.meter.value
+        self._random = random.Random()
+        self._time = self._stroke = 0.0
+        self._oven, self._level, self._speed = 150.0, 40.0, 0.0
+        self._filling = True
+
+    async def run(self) -> None:
+        while True:
+            self._time += STEP
+            self._press(self.press.memory)
+            self._mix(self.mixer.memory)
+            _measure(self.meter, 220 + 3 * math.sin(self._time / 9) + self._random.gauss(0, 0.2))
+            await asyncio.sleep(STEP)
+
+    def _press(self, words: list[int]) -> None:
+        (setpoint,) = struct.unpack("<f", struct.pack("<2H", *words[200:202]))
+        self._oven += (setpoint - self._oven) * STEP / OVEN_LAG + self._random.gauss(0, 0.03)
+        running = words[202] & 1
+        self._stroke += running * STEP / 4
+        force = running * max(0.0, math.sin(2 * math.pi * self._stroke)) ** 2
+        words[10:12] = round(self._oven * 10), round(40 + 1760 * force + self._random.uniform(0, 6))
+        words[13], words[12] = divmod(18_240 + int(self._stroke), 0x10000)
+        words[20] = (force > 0.1) | (self._oven < setpoint) << 1
+
+    def _mix(self, words: list[int]) -> None:
+        self._level += (1.5 if self._filling else -0.8) * STEP
+        self._filling = self._level < (85 if self._filling else 20)
+        self._speed += (words[200] - self._speed) * STEP / 2
+        words[10:12] = round(self._level * 10), round(self._speed * self._random.uniform(0.997, 1))
+        words[20] = self._filling
+        words[30:34] = (round(420 + 30 * z + 8 * math.sin(self._time / 7 + z)) for z in range(4))
+
+
+def _measure(meter: Meter, volts: float) -> None:
+    meter.value = round(volts * 10)
+    meter.high_peak = max(meter.high_peak, meter.value)
+    meter.low_peak = min(meter.low_peak, meter.value)
+    meter.outputs = 0x01 if volts < 218 else 0x04 if volts > 222 else 0x02
+
+
+async def animate(devices: Sequence[Device]) -> None:
+    """Stand-alone devices get something that moves: a counter in D0000 and a wave in D0001."""
+    tick = 0
+    while True:
+        tick += 1
+        wave = math.sin(tick * STEP / 3)
+        for device in devices:
+            if isinstance(device, Panel):
+                device.memory[0:2] = tick % 0x10000, round(500 + 400 * wave)
+            else:
+                _measure(device, 220 + 3 * wave)
+        await asyncio.sleep(STEP)
