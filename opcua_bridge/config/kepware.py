@@ -85,7 +85,7 @@ def _scale(tag: dict[str, Any], row: dict[str, str], place: Place, problems: Pro
     for column in ("clamp_low", "clamp_high"):
         if _flag(row, column):
             raise ValueError(
-                f"{_title(column)} cannot be honoured: a clamped value is not the device's; set it to 0"
+                f"{_title(column)} cannot be honoured, since the bridge never clamps; set it to 0"
             )
     scaled_type = row.get("scaled_data_type", "Double")
     if scaled_type.lower() not in ("double", "float"):

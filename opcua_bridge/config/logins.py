@@ -42,7 +42,7 @@ class Logins:
     async def check(self, name: str, password: str, address: str) -> User | None:
         """Attempts from one address go one at a time, and each failure delays the next."""
         loop = asyncio.get_running_loop()
-        caller = self._callers[address] = self._callers.pop(address, None) or _Caller()
+        caller = self._callers[address] = self._callers.pop(address, _Caller())
         if len(self._callers) > MOST_ADDRESSES:
             del self._callers[next(iter(self._callers))]
         if caller.waiting >= MOST_WAITING and caller.failures:

@@ -25,7 +25,7 @@ class User:
     password_hash: str = field(default="", repr=False)
 
     def may(self, needed: Access, station: str | None) -> bool:
-        """What belongs to no station, such as the server's own status, is open to all who get in."""
+        """What belongs to no station, such as the server's status, is open to all who get in."""
         return station is None or self.stations.get(station, self.access) >= needed
 
     def __str__(self) -> str:

@@ -60,8 +60,9 @@ class StationReader:
                 self._fill(addresses, node, keys, key, size)
         else:
             tags = {tag.name: _described(tag, keys) for tag in device.tags}
+        only = keys.expose == "listed"
         catalog = Catalog(
-            size, tags, words, bits, writable, keys.expose == "listed", keys.poll_ms / 1000
+            size, tags, words, bits, writable, not everything, only, keys.poll_ms / 1000
         )
         return (settings, catalog) if given else None
 

@@ -121,7 +121,8 @@ class _Builder:
             yield self._node(event, depth + 1)
 
     def _section(self, place: Place, children: Iterator[Node]) -> Section:
-        section, merged = Section(place), []
+        section = Section(place)
+        merged: list[Node] = []
         for typed, value in zip(children, children, strict=True):
             if not isinstance(typed, Text):
                 self._problems.add(typed.place, "a key must be a plain word")

@@ -104,8 +104,11 @@ class BaseLine(ABC):
         self._heard_at = self._window_start = self._loop.time()
         self._busy = 0.0
 
-    async def prepare(self, previous: Mapping[str, Station]) -> None:  # noqa: B027
-        """Load what the line starts from. `previous` has the stations that a reload replaces."""
+    async def prepare(self) -> None:  # noqa: B027
+        """Load what the line starts from. Raises Failure."""
+
+    def inherit(self, previous: Mapping[str, Station]) -> None:  # noqa: B027
+        """Take over from the stations, by name, that a reload has just stopped."""
 
     async def run(self) -> None:
         """Until cancelled. A defect restarts the line, and its values are Bad meanwhile."""

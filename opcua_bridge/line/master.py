@@ -142,7 +142,8 @@ class MasterLine(BaseLine):
         try:
             outcome = await self._try_write(station, frame)
         finally:
-            if outcome is not None and self._writes.pop(frame, None):
+            if outcome is not None and frame in self._writes:
+                del self._writes[frame]
                 frame.finish(outcome)
 
     async def _try_write(self, station: PolledStation, frame: WriteFrame) -> Quality | None:
@@ -311,7 +312,7 @@ class MasterLine(BaseLine):
     async def _keep_pause(self) -> None:
         if self._pause:
             self._publish()
-            # Bytes that trail the reply restart the pause, but endless noise must not stop the line.
+            # Bytes that trail the reply restart the pause, but endless noise must not stop us.
             quiet_from = min(max(self._free_at, self._heard_at), self._free_at + self._pause)
             if (left := quiet_from + self._pause - self._loop.time()) > 0:
                 await asyncio.sleep(left)

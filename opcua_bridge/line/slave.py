@@ -20,8 +20,11 @@ class SlaveStation(PassiveStation):
     def __init__(self, settings: StationSettings, context: Context) -> None:
         super().__init__(settings, context, pieced=GOOD)
         self.keeper: Keeper | None = None
+        self.stopped = False
 
     def write(self, changes: Sequence[Change], timeout: float) -> asyncio.Future[list[Quality]]:
+        if self.stopped:
+            return self._settled([Quality.BadNoCommunication] * len(changes))
         if self.keeper:
             return self.keeper.write(changes, timeout)
         for change in changes:
@@ -52,17 +55,20 @@ class SlaveLine(PassiveLine):
         self.stations = {each.number: SlaveStation(each, context) for each in settings.stations}
         self._delayed: asyncio.TimerHandle | None = None
 
-    async def prepare(self, previous: Mapping[str, Station]) -> None:
+    async def prepare(self) -> None:
         for station in self.stations.values():
             name, memory = station.settings.name, station.memory
             if station.settings.retain:
                 station.keeper = Keeper(self._context.state_dir, name, memory, station.apply)
                 await station.keeper.load()
-            if isinstance(old := previous.get(name), SlaveStation):
+
+    def inherit(self, previous: Mapping[str, Station]) -> None:
+        for station in self.stations.values():
+            if isinstance(old := previous.get(station.settings.name), SlaveStation):
                 for word, stamp in enumerate(old.memory.stamps[: station.device.size]):
                     if stamp:
                         station.apply(Change(word, (old.memory.values[word],)))
-                        memory.stamps[word] = stamp
+                        station.memory.stamps[word] = stamp
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
@@ -70,6 +76,10 @@ class SlaveLine(PassiveLine):
                 if station.keeper:
                     tasks.create_task(station.keeper.run())
             await super().run()
+
+    def _stop(self) -> None:
+        for station in self.stations.values():
+            station.stopped = True
 
     def _handle(self, message: Message) -> None:
         if isinstance(message, Garbled) and message.is_request:

@@ -15,6 +15,7 @@ class Catalog:
     words: AddressSet
     bits: AddressSet
     writable: AddressSet
+    listed: bool  # the file says what is browsable; if not, everything is
     listed_only: bool
     poll: float
 

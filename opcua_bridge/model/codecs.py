@@ -73,6 +73,10 @@ class Scaling:
         over = math.lcm(scale.denominator, offset.denominator)
         return cls(int(scale * over), int(offset * over), over)
 
+    def __str__(self) -> str:
+        offset = f" {self.plus / self.over:+.10g}" if self.plus else ""
+        return f" * {self.times / self.over:.10g}{offset}"
+
     def apply(self, raw: float) -> float:
         if isinstance(raw, int):
             return (raw * self.times + self.plus) / self.over
@@ -95,6 +99,11 @@ class Numbers:
     @property
     def kind(self) -> str:
         return "Double" if self.scaling else self.type.kind
+
+    def __str__(self) -> str:
+        name = next(name for name, each in NUMBER_TYPES.items() if each == self.type)
+        order = " high_first" if self.high_first and self.type.words > 1 else ""
+        return f"{name}{_size(self.count)}{order}{self.scaling or ''}"
 
     def decode(self, words: Words) -> tuple[Any, Quality]:
         size = self.type.words
@@ -145,6 +154,9 @@ class Bits:
     count: int | None = None
     kind: str = "Boolean"
 
+    def __str__(self) -> str:
+        return f"bool{_size(self.count)}"
+
     def decode(self, words: Words) -> tuple[Any, Quality]:
         if self.count is None:
             return bool(words[0] >> self.bit & 1), GOOD
@@ -170,6 +182,10 @@ class Texts:
     encoding: str = "utf-8"
     high_first: bool = False
     kind: str = "String"
+
+    def __str__(self) -> str:
+        order = " high_first" if self.high_first else ""
+        return f"string({self.length}){_size(self.count)} {self.encoding}{order}"
 
     @property
     def words(self) -> int:
@@ -213,3 +229,7 @@ class Texts:
                 Quality.BadOutOfRange, f"the text takes {len(data)} bytes; {self.length} fit"
             )
         return struct.unpack(self._format, data.ljust(self.words * 2, b"\0"))
+
+
+def _size(count: int | None) -> str:
+    return f"[{count}]" if count else ""

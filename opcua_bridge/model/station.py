@@ -1,7 +1,7 @@
 """The narrow waist: all that the servers and commands know of a station and its line."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -61,6 +61,10 @@ class Station(Protocol):
 class Line(Protocol):
     settings: LineSettings
     health: LineHealth
+
+    @property
+    def stations(self) -> Mapping[int, Station]:
+        """By station number."""
 
     @property
     def trace(self) -> Sequence[Frame]:

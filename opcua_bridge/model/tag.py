@@ -61,3 +61,10 @@ class Tag:
         if self.codec.kind == "Float" and value is not None and abs(value) < 3.4e38:
             return shortest_float32(value)
         return value
+
+    def text(self, value: Any) -> str | None:
+        if isinstance(value, list):
+            return f"[{', '.join(str(self.text(element)) for element in value)}]"
+        if isinstance(value, bool):
+            return str(value).lower()
+        return None if value is None else str(self.plain(value))

@@ -59,8 +59,8 @@ class Bus:
     def _reply(self, device: Device, reply: Reply) -> None:
         faults, data = device.faults, device.protocol.encode(reply)
         if self._strikes(faults.corrupt):
-            at = self._random.randrange(len(data))
-            data = data[:at] + bytes([data[at] ^ self._random.randrange(1, 256)]) + data[at + 1 :]
+            i = self._random.randrange(len(data))
+            data = data[:i] + bytes([data[i] ^ self._random.randrange(1, 256)]) + data[i + 1 :]
         if self._strikes(faults.cut):
             data = data[: self._random.randrange(1, len(data))]
         if self._strikes(faults.noise):

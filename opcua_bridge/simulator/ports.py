@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import Protocol
 
-from opcua_bridge.model.errors import Failure
+from opcua_bridge.model.errors import Failure, cannot_listen
 
 
 class Cable(Protocol):
@@ -44,9 +44,7 @@ async def on_tcp(cable: Cable, host: str = "127.0.0.1", port: int = 0) -> AsyncI
         loop = asyncio.get_running_loop()
         server = await loop.create_server(lambda: _Connection(cable, clients), host, port)
     except OSError as error:
-        raise Failure(
-            f"Cannot listen on {host}:{port} ({error.strerror}). Choose another."
-        ) from None
+        raise cannot_listen(f"{host}:{port}", error, "--tcp") from None
     try:
         yield f"tcp://{f'[{host}]' if ':' in host else host}:{server.sockets[0].getsockname()[1]}"
     finally:
@@ -60,7 +58,7 @@ async def on_pty(cable: Cable, link: Path | None = None) -> AsyncIterator[str]:
     """Yields the device's path, or `link`, a stable name for it like those in /dev/serial/by-id."""
     if sys.platform == "win32":
         raise Failure("Windows has no pseudo-terminals. Add --tcp 127.0.0.1:4001.")
-    else:  # noqa: RET506 (so that a type check for Windows skips it)
+    else:
         import termios
         import tty
 

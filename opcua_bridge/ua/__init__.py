@@ -1,0 +1,1 @@
+"""The OPC UA server. The only importer of asyncua."""

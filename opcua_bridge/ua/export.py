@@ -1,0 +1,137 @@
+"""The browsable address space as NodeSet2 XML or CSV, for a SCADA's import."""
+
+import csv
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, TextIO
+from xml.etree.ElementTree import Element, SubElement, fromstring, tostring
+
+from asyncua import ua
+
+from opcua_bridge.config.settings import Access, User
+from opcua_bridge.model.plant import Plant
+from opcua_bridge.ua.nodes import PLANT, PLANT_URI, Attribute, Ids, Node, nodeset_xml
+from opcua_bridge.ua.space import AddressSpace
+from opcua_bridge.ua.stack.standard import StandardNodes
+
+_NODESET = "http://opcfoundation.org/UA/2011/03/UANodeSet.xsd"
+_VALUES = "http://opcfoundation.org/UA/2008/02/Types.xsd"
+_ANYONE = User("", Access.write)
+
+Begin = Callable[[str], None]  # told each station's name as its turn comes
+
+
+async def export_csv(plant: Plant, out: TextIO, begin: Begin) -> None:
+    writer = csv.writer(out)
+    writer.writerow(("NodeId", "Name", "DataType", "Access", "Unit", "Low", "High", "Description"))
+    for node in await _walk(plant, begin):
+        if node.node_class == ua.NodeClass.Variable and node.name.NamespaceIndex:
+            tag = node.tag
+            kind = (
+                tag.type_name
+                if tag
+                else ua.ObjectIdNames[_get(node, Attribute.DataType).Identifier]
+            )
+            writer.writerow(
+                (
+                    node.id.to_string(),
+                    _inert(node.id.Identifier),
+                    kind,
+                    "rw" if tag and tag.writable else "ro",
+                    _inert(tag.unit if tag else ""),
+                    *(tag.range if tag and tag.range else ("", "")),
+                    _inert(_get(node, Attribute.Description).Text),
+                )
+            )
+
+
+async def export_nodeset(plant: Plant, out: TextIO, begin: Begin) -> None:
+    """With our types included, so that the one file imports by itself."""
+    # In the file the plant is namespace 1 and the types 2, each one less than in the server.
+    types = fromstring(
+        re.sub(
+            r'(ns=|BrowseName=")1(?=[;:])',
+            r"\g<1>2",
+            nodeset_xml().replace(f' xmlns="{_NODESET}"', ""),
+        )
+    )
+    uris, models, *rest = types
+    uris.insert(0, Element("Uri"))
+    uris[0].text = PLANT_URI
+    model = SubElement(models, "Model", ModelUri=PLANT_URI)
+    model.extend(models[0])
+    out.write(f'<?xml version="1.0" encoding="utf-8"?>\n<UANodeSet xmlns="{_NODESET}">\n  ')
+    out.writelines(tostring(element, "unicode") for element in (uris, models, *rest))
+    out.writelines(
+        f"  {tostring(_element(node), 'unicode')}\n" for node in await _walk(plant, begin)
+    )
+    out.write("</UANodeSet>\n")
+
+
+async def _walk(plant: Plant, begin: Begin) -> Iterator[Node]:
+    space = AddressSpace(await StandardNodes.load(), plant, {})
+
+    def below(node: Node) -> Iterator[Node]:
+        if node.station and node.id.Identifier == node.station:
+            begin(node.station)
+        for _, forward, target in node.references():
+            if forward and target.NamespaceIndex == PLANT:
+                yield (child := space.get(target))
+                yield from below(child)
+
+    return below(space.get(ua.NodeId(Ids.ObjectsFolder)))
+
+
+def _element(node: Node) -> Element:
+    index, variable = node.name.NamespaceIndex, node.node_class == ua.NodeClass.Variable
+    name = f"{index - 1}:{node.name.Name}" if index else node.name.Name
+    element = Element(f"UA{node.node_class.name}", NodeId=_id(node.id), BrowseName=name)
+    SubElement(element, "DisplayName").text = node.name.Name
+    if description := _get(node, Attribute.Description).Text:
+        SubElement(element, "Description").text = description
+    references = SubElement(element, "References")
+    for link, forward, target in node.references():
+        direction = {} if forward else {"IsForward": "false"}
+        SubElement(references, "Reference", direction, ReferenceType=_id(link)).text = _id(target)
+        if not forward:
+            element.set("ParentNodeId", _id(target))
+    if variable:
+        level = str(_get(node, Attribute.AccessLevel))
+        element.attrib |= {"AccessLevel": level, "UserAccessLevel": level}
+        element.set("DataType", _id(_get(node, Attribute.DataType)))
+        if node.tag and node.tag.codec.count:
+            element.attrib |= {"ValueRank": "1", "ArrayDimensions": str(node.tag.codec.count)}
+        if node.tag and node.tag.history:
+            element.set("Historizing", "true")
+        if not index:
+            SubElement(element, "Value").append(_property_value(_get(node, Attribute.Value)))
+    return element
+
+
+def _property_value(value: Any) -> Element:
+    name = type(value).__name__
+    outer = Element("ExtensionObject", xmlns=_VALUES)
+    SubElement(
+        SubElement(outer, "TypeId"), "Identifier"
+    ).text = f"i={getattr(Ids, f'{name}_Encoding_DefaultXml')}"
+    body = SubElement(SubElement(outer, "Body"), name)
+    for field in ("Low", "High") if name == "Range" else ("NamespaceUri", "UnitId"):
+        SubElement(body, field).text = str(getattr(value, field))
+    for field in () if name == "Range" else ("DisplayName", "Description"):
+        SubElement(SubElement(body, field), "Text").text = getattr(value, field).Text
+    return outer
+
+
+def _get(node: Node, attribute: int) -> Any:
+    return node.attribute(attribute, _ANYONE).value
+
+
+def _id(node_id: Any) -> str:
+    index = node_id.NamespaceIndex
+    return f"ns={index - 1};s={node_id.Identifier}" if index else f"i={node_id.Identifier}"
+
+
+def _inert(text: str | None) -> str:
+    """Excel would run a cell that starts like a formula."""
+    text = text or ""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
