@@ -1,0 +1,109 @@
+"""Builds and owns everything that runs: the lines, the OPC UA server and the status page."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator, Callable, Coroutine
+from dataclasses import replace
+from typing import Any
+
+from opcua_bridge.config import Config
+from opcua_bridge.config.logins import Logins
+from opcua_bridge.line import make_line
+from opcua_bridge.line.base import BaseLine, Context
+from opcua_bridge.model.errors import Failure
+from opcua_bridge.model.plant import Plant
+from opcua_bridge.model.station import Frame
+from opcua_bridge.ua import server as ua_server
+
+log = logging.getLogger(__name__)
+
+Tracer = Callable[[str, Frame], None]
+
+_LIVE_SETTINGS = ("convert_writes", "history_days", "history_mb")
+
+
+class Bridge:
+    def __init__(self, config: Config, on_frame: Tracer | None = None) -> None:
+        self.config = config
+        self.plant = Plant()
+        self.web_url: str | None = None
+        self.failed: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
+        self._context = Context(self.plant.announce, on_frame, config.server.state_dir)
+        self._logins = Logins(config.users)
+        self._lines: dict[str, BaseLine] = {}
+        self._tasks: dict[str, asyncio.Task[None]] = {}
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator["Bridge"]:
+        config = self.config
+        async with contextlib.AsyncExitStack() as stack:
+            stack.push_async_callback(self._stop_lines, self._tasks)
+            self._lines = {line.name: make_line(line, self._context) for line in config.lines}
+            self.plant.replace(self._lines.values(), config.catalogs)
+            # The servers take their ports first: a second bridge must not touch the lines.
+            self.server = await stack.enter_async_context(
+                ua_server.serve(config.server, self.plant, self._logins, self.spawn)
+            )
+            if config.web:
+                from opcua_bridge.web import serve as serve_page
+
+                page = serve_page(config.web, self.plant, self._logins, self.server.clients)
+                self.web_url = await stack.enter_async_context(page)
+            for line in self._lines.values():
+                await line.prepare()
+                self._tasks[line.settings.name] = self.spawn(line.run())
+            yield self
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        """Run a task whose failure ends the bridge, rather than leave stale values standing."""
+
+        def check(task: asyncio.Task[None]) -> None:
+            if not task.cancelled() and (error := task.exception()):
+                self.fail(error)
+
+        task = asyncio.create_task(work)
+        task.add_done_callback(check)
+        return task
+
+    def fail(self, error: BaseException) -> None:
+        if not self.failed.done():
+            self.failed.set_result(error)
+
+    async def reload(self, config: Config) -> None:
+        """Lines whose own settings are unchanged run on, whatever becomes of their tags."""
+        running = self.config.server
+        live = {name: getattr(config.server, name) for name in _LIVE_SETTINGS}
+        if config.server != replace(running, **live) or config.web != self.config.web:
+            raise Failure(
+                "The endpoint, security, certificates, state_dir and web need a restart to change."
+            )
+        kept = {
+            s.name
+            for s in config.lines
+            if s.name in self._lines and self._lines[s.name].settings == s
+        }
+        fresh = [make_line(each, self._context) for each in config.lines if each.name not in kept]
+        for line in fresh:
+            await line.prepare()  # whatever can fail, fails while nothing has been stopped
+        previous = {name: entry.station for name, entry in self.plant.stations.items()}
+        await self._stop_lines({n: self._tasks.pop(n) for n in list(self._tasks) if n not in kept})
+        lines = {name: self._lines[name] for name in kept}
+        for line in fresh:
+            line.inherit(previous)
+            lines[line.settings.name] = line
+            self._tasks[line.settings.name] = self.spawn(line.run())
+        self._lines = {each.name: lines[each.name] for each in config.lines}
+        self.config, self._logins.users = config, config.users
+        self.plant.replace(self._lines.values(), config.catalogs)
+        await self.server.apply(config.server)
+        log.info(
+            "Reloaded %s; %d of %d lines were left running", config.files[0], len(kept), len(lines)
+        )
+
+    @staticmethod
+    async def _stop_lines(tasks: dict[str, asyncio.Task[None]]) -> None:
+        await asyncio.sleep(0)  # a task cancelled before its first step would skip its clean-up
+        for task in tasks.values():
+            task.cancel()
+        await asyncio.gather(*tasks.values(), return_exceptions=True)

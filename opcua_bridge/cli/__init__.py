@@ -1,0 +1,70 @@
+"""The `opcua-bridge` command. Each command imports the heavy libraries that it needs itself."""
+
+import io
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from opcua_bridge import __version__
+from opcua_bridge.cli import check, exports, finding, security, serving, simulate, values
+from opcua_bridge.cli.output import printable
+from opcua_bridge.model.errors import Failure, InputError
+
+
+def _group(help: str) -> typer.Typer:
+    return typer.Typer(
+        help=help,
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"opcua-bridge {__version__}")
+        raise typer.Exit
+
+
+app = _group("An OPC UA gateway for M2I TOP touch panels and Autonics MT4 meters.")
+user, cert = _group("Make password hashes."), _group("Manage which clients are trusted.")
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+for command in (
+    *(serving.run, serving.demo, check.check, simulate.simulate, finding.scan, finding.diagnose),
+    *(values.read, values.watch, exports.export, exports.schema, exports.service),
+):
+    app.command()(command)
+app.command(context_settings={"ignore_unknown_options": True})(values.write)  # -5 is a value
+user.command("hash")(security.user_hash)
+cert.command("list")(security.cert_list)
+cert.command("trust")(security.cert_trust)
+cert.command("remove")(security.cert_remove)
+app.add_typer(user, name="user")
+app.add_typer(cert, name="cert")
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a Windows console may lack a name's letters
+            stream.reconfigure(errors="backslashreplace", line_buffering=True)
+    try:
+        app(prog_name="opcua-bridge")
+    except (InputError, Failure) as error:
+        print("\n".join(map(printable, str(error).split("\n"))), file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except BrokenPipeError:  # piped into `head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

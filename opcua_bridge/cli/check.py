@@ -1,0 +1,120 @@
+"""`check`."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from opcua_bridge.cli.output import ConfigFile, Json, load, print_json, print_table, warn
+from opcua_bridge.model.catalog import Catalog
+from opcua_bridge.model.settings import LineSettings, StationSettings
+
+if TYPE_CHECKING:
+    from opcua_bridge.commissioning.forecast import Forecast
+
+
+def check(config: ConfigFile, as_json: Json = False) -> None:
+    """Check a file without opening a port, and show its tags, requests and cycle times.
+
+    \b
+    Example:
+      opcua-bridge check plant.yaml
+    """
+    from opcua_bridge.commissioning.forecast import forecast
+
+    loaded = load(config)
+    lines = [_line(line, loaded.catalogs, forecast(line, loaded.catalogs)) for line in loaded.lines]
+    if as_json:
+        print_json({"lines": lines})
+    else:
+        for line in lines:
+            _print_line(line)
+        print(f"{config} is valid.")
+    for line in lines:
+        if line["load"] > 1:
+            warn(
+                f"warning: {line['name']} cannot meet the intervals asked for. Together they need "
+                f"{line['load']:.0%} of the wire, so each poll would take {line['load']:.1f} times "
+                "as long. Raise poll_ms or the baud rate, or subscribe to less."
+            )
+
+
+def _line(
+    line: LineSettings, catalogs: Mapping[str, Catalog], forecast: "Forecast"
+) -> dict[str, Any]:
+    return {
+        "name": line.name,
+        "port": line.port.url,
+        "serial": str(line.port),
+        "role": line.role,
+        "stations": [_station(each, catalogs[each.name], forecast) for each in line.stations],
+        "requests": [
+            {
+                "station": name,
+                "request": text,
+                "interval_ms": round(interval * 1000),
+                "time_ms": _ms(seconds),
+            }
+            for name, text, interval, seconds in forecast.requests
+        ],
+        "cycle_ms": _ms(forecast.cycle_time),
+        "load": round(forecast.load, 3),
+    }
+
+
+def _station(station: StationSettings, catalog: Catalog, forecast: "Forecast") -> dict[str, Any]:
+    whole = forecast.whole_memory.get(station.name)
+    return {
+        "name": station.name,
+        "station": station.number,
+        "model": station.model,
+        "browsable_words": sum(1 for _ in catalog.browsable_words()),
+        "whole_memory_ms": whole and _ms(whole),
+        "tags": [
+            {
+                "node_id": f"ns=2;s={station.name}.{tag.name}",
+                "address": str(tag.address) if catalog.size else None,
+                "type": tag.type_name,
+                "declared": str(tag.codec) if catalog.size else None,
+                "access": "rw" if tag.writable else "ro",
+                "unit": tag.unit,
+                "range": tag.range and "{:g}..{:g}".format(*tag.range),
+                "history": tag.history,
+                "description": tag.description,
+            }
+            for tag in catalog.tags.values()
+        ],
+    }
+
+
+def _print_line(line: dict[str, Any]) -> None:
+    print(f"{line['name']}: {line['port']}, {line['serial']}, {line['role']}")
+    for station in line["stations"]:
+        print(
+            "  {name}: station {station}, {model}; browsable words: {browsable_words}".format(
+                **station
+            )
+        )
+        if whole := station["whole_memory_ms"]:
+            print(
+                f"    Only what clients ask for is polled. Cycle time for all of it: {whole:g} ms."
+            )
+        columns = "address", "access", "unit", "range", "description"
+        print_table(
+            (
+                (tag["node_id"], tag["declared"] or tag["type"], *(tag[key] for key in columns))
+                for tag in station["tags"]
+            ),
+            "    ",
+        )
+    if line["requests"]:
+        print("  Requests, if clients subscribe to all that is listed:")
+        rows = (
+            (r["request"], f"every {r['interval_ms']} ms", f"{r['time_ms']} ms")
+            for r in line["requests"]
+        )
+        print_table(rows, "    ")
+        print(f"  Cycle time {line['cycle_ms']:g} ms, load {line['load']:.0%}, plus turnarounds")
+    print()
+
+
+def _ms(seconds: float) -> float:
+    return round(seconds * 1000, 1)

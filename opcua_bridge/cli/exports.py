@@ -1,0 +1,154 @@
+"""`export`, `schema` and `service`: files for other programs."""
+
+import asyncio
+import contextlib
+import getpass
+import io
+import os
+import re
+import sys
+from pathlib import Path
+from typing import Annotated, TextIO
+
+import typer
+
+from opcua_bridge.cli.output import ConfigFile, load, print_json, progress_bar, writing
+from opcua_bridge.model.errors import InputError
+from opcua_bridge.model.plant import Plant
+
+_UNIT = """\
+# Save as /etc/systemd/system/opcua-bridge.service, then: systemctl enable --now opcua-bridge
+[Unit]
+Description=OPC UA bridge for serial panels and meters
+After=network-online.target
+Wants=network-online.target
+StartLimitIntervalSec=0
+
+[Service]
+Type=notify
+ExecStartPre=+install -d -o {user} {state_argument}
+ExecStart={python} -m opcua_bridge run {config}
+ExecReload=kill -HUP $MAINPID
+WatchdogSec=30
+Restart=always
+RestartSec=2
+# Exit code 2 is a mistake in the file, which a restart would not mend.
+RestartPreventExitStatus=2
+User={user}
+SupplementaryGroups={group}
+UMask=0027
+
+# /dev stays visible, so that an adapter can be plugged in at any time.
+ProtectSystem=strict
+ProtectHome=read-only
+ReadWritePaths={state}
+NoNewPrivileges=yes
+CapabilityBoundingSet=
+LockPersonality=yes
+PrivateMounts=yes
+ProtectControlGroups=yes
+ProtectHostname=yes
+ProtectKernelLogs=yes
+ProtectKernelModules=yes
+ProtectKernelTunables=yes
+ProtectProc=invisible
+RestrictAddressFamilies=AF_INET AF_INET6 AF_NETLINK AF_UNIX
+RestrictNamespaces=yes
+RestrictRealtime=yes
+RestrictSUIDSGID=yes
+SystemCallArchitectures=native
+SystemCallFilter=@system-service
+
+[Install]
+WantedBy=multi-user.target"""
+
+
+def export(
+    config: ConfigFile,
+    kind: Annotated[
+        str | None,
+        typer.Option("--format", help="nodeset or csv. By default, what --output ends in."),
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Instead of stdout.")
+    ] = None,
+) -> None:
+    """Write the browsable nodes as NodeSet2 XML or as CSV, for a SCADA's import.
+
+    \b
+    Examples:
+      opcua-bridge export plant.yaml --output plant.xml
+      opcua-bridge export plant.yaml --format csv > nodes.csv
+    """
+    from opcua_bridge.line import make_line
+    from opcua_bridge.line.base import Context
+    from opcua_bridge.ua.export import export_csv, export_nodeset
+
+    kind = (kind or ("csv" if output and output.suffix.lower() == ".csv" else "nodeset")).lower()
+    if kind not in ("nodeset", "xml", "csv"):
+        raise InputError(f"--format {kind} is not known; use nodeset or csv")
+    loaded = load(config)
+    if output and os.path.realpath(output) in map(os.path.realpath, loaded.files):
+        raise InputError(f"{output} is part of the configuration. Choose another name.")
+    encoding = "utf-8-sig" if kind == "csv" else "utf-8"  # without the mark, Excel guesses wrongly
+
+    async def walk(out: TextIO) -> None:
+        plant = Plant()
+        plant.replace([make_line(line, Context()) for line in loaded.lines], loaded.catalogs)
+        names = list(plant.stations)
+        with progress_bar() as progress:
+            writer = export_csv if kind == "csv" else export_nodeset
+            await writer(plant, out, lambda name: progress(name, names.index(name) / len(names)))
+
+    if not output and isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding=encoding, newline="", line_buffering=False)
+    with writing(output, encoding) if output else contextlib.nullcontext(sys.stdout) as out:
+        asyncio.run(walk(out))
+
+
+def schema() -> None:
+    """Print the JSON Schema of the configuration, for an editor's completion and checks.
+
+    \b
+    Example:
+      opcua-bridge schema > opcua-bridge.schema.json
+    """
+    from opcua_bridge.config.schema import json_schema
+
+    print_json(json_schema())
+
+
+def service(
+    config: ConfigFile,
+    user: Annotated[
+        str | None, typer.Option(help="Who the service runs as. You, by default.")
+    ] = None,
+    group: Annotated[str, typer.Option(help="The group that owns the serial ports.")] = "dialout",
+) -> None:
+    """Print a hardened systemd unit that runs the bridge with this file.
+
+    \b
+    Example:
+      opcua-bridge service plant.yaml | sudo tee /etc/systemd/system/opcua-bridge.service
+    """
+    state = os.path.abspath(load(config).server.state_dir)
+    user = user or os.environ.get("SUDO_USER") or getpass.getuser()
+    for name in (user, group):
+        if not re.fullmatch(r"\w[\w.-]*", name, re.ASCII):
+            raise InputError(f"{name!r} is not the name of a user or group")
+    print(
+        _UNIT.format(
+            python=_quoted(sys.executable),
+            config=_quoted(os.path.abspath(config)).replace("$", "$$"),
+            state=_quoted(f"-{state}"),
+            state_argument=_quoted(state).replace("$", "$$"),
+            user=user,
+            group=group,
+        )
+    )
+
+
+def _quoted(path: str) -> str:
+    if not path.isprintable():
+        raise InputError(f"A unit cannot name the path {path!r}")
+    return '"' + path.replace("\\", "\\\\").replace('"', '\\"').replace("%", "%%") + '"'

@@ -1,0 +1,155 @@
+"""`scan` and `diagnose`."""
+
+import asyncio
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from opcua_bridge.cli.output import (
+    ConfigFile,
+    Json,
+    load,
+    print_json,
+    print_table,
+    progress_bar,
+    warn,
+    writing,
+)
+from opcua_bridge.model.errors import InputError
+
+_ROLES = {
+    "slave": "A master panel is asking and nobody answers, so the bridge needs `role: slave`.",
+    "listen": "A master panel is talking to its slaves, so the bridge needs `role: listen`.",
+    "master": "Something else is talking on this line.",
+}
+
+
+def scan(
+    port: Annotated[
+        str | None, typer.Argument(metavar="[PORT]", help="Without it, list the ports.")
+    ] = None,
+    baudrate: Annotated[
+        int | None, typer.Option(min=50, max=4_000_000, help="Try only this rate.")
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Write the config to this new file.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Find the stations on a port, with their baud rate and model.
+
+    It listens first, and sends nothing if another master is talking. It only ever reads.
+
+    \b
+    Examples:
+      opcua-bridge scan
+      opcua-bridge scan /dev/ttyUSB0 --output plant.yaml
+      opcua-bridge scan COM3 --baudrate 9600
+    """
+    if port is None:
+        _list_ports(as_json)
+        return
+    from opcua_bridge.commissioning import scan as scanning
+    from opcua_bridge.config import fields
+
+    try:
+        port = fields.port(port)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    if output and (os.path.lexists(output) or not output.parent.is_dir()):
+        raise InputError(f"{output} exists already, or its folder does not. Choose another name.")
+    with progress_bar() as progress:
+        result = asyncio.run(scanning.scan(port, baudrate, progress))
+    text = scanning.config_text(result) if result.stations else None
+    if text and output:
+        with writing(output) as file:
+            file.write(text)
+    for note in (
+        [f"{_ROLES[result.role]} Nothing was sent after hearing it."] * result.other_master
+    ) + result.notes:
+        warn(note)
+    if as_json:
+        stations = [
+            {
+                "station": number,
+                "model": model,
+                "firmware": firmware,
+                "response_ms": seconds and round(seconds * 1000, 1),
+            }
+            for number, model, firmware, seconds in result.stations
+        ]
+        known = bool(stations) and not port.startswith("tcp://")
+        serial = {
+            key: getattr(result.port, key) if known else None for key in ("baudrate", "parity")
+        }
+        print_json(
+            {"port": port, **serial, "role": result.role, "stations": stations, "config": text}
+        )
+    elif text and output:
+        print_table((f"station {each.number}", each.model) for each in result.stations)
+        print(f"Wrote {output}. Start it with: opcua-bridge run {output}")
+    elif text:
+        print(text, end="")
+    if not result.stations:
+        if not result.other_master:
+            warn(
+                "No station answered. Check the power, the cable, "
+                "and that a panel runs the TOP Slave driver."
+            )
+        raise typer.Exit(1)
+
+
+def _list_ports(as_json: bool) -> None:
+    from serial.tools.list_ports import comports
+
+    links = [link for kind in ("by-path", "by-id") for link in Path("/dev/serial", kind).glob("*")]
+    stable = {os.path.realpath(link): str(link) for link in links}
+    ports = [
+        {
+            "port": each.device,
+            "stable_name": stable.get(each.device),
+            "description": each.description,
+        }
+        for each in sorted(comports())
+    ]
+    if as_json:
+        print_json(ports)
+    elif ports:
+        print_table(
+            [("Port", "Stable name", "Description"), *(list(each.values()) for each in ports)]
+        )
+    else:
+        print(
+            "This machine has no serial ports. Plug an adapter in, or scan a converter at tcp://HOST:PORT."
+        )
+
+
+def diagnose(config: ConfigFile, as_json: Json = False) -> None:
+    """Find out why a station does not answer, and what to do about it.
+
+    Stop the bridge first, since this needs the ports. It only ever reads.
+
+    \b
+    Example:
+      opcua-bridge diagnose plant.yaml
+    """
+    from opcua_bridge.commissioning import diagnose as diagnosing
+
+    loaded = load(config)
+    names = list(loaded.catalogs)
+    findings = []
+    with progress_bar() as progress:
+        for line in loaded.lines:
+            examining = diagnosing.diagnose(
+                line, lambda name: progress(name, names.index(name) / len(names))
+            )
+            findings += asyncio.run(examining)
+    if as_json:
+        print_json([finding._asdict() for finding in findings])
+    else:
+        for finding in findings:
+            print(f"{finding.station} on {finding.line}: {finding.cause}\n  {finding.advice}")
+    if any(finding.cause != diagnosing.OK for finding in findings):
+        raise typer.Exit(1)

@@ -1,0 +1,202 @@
+"""`run` and `demo`."""
+
+import asyncio
+import contextlib
+import gc
+import json
+import logging
+import sys
+import tempfile
+from collections.abc import Callable, Coroutine, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from opcua_bridge.cli import process
+from opcua_bridge.cli.output import ConfigFile, load
+from opcua_bridge.model.errors import Failure, InputError
+from opcua_bridge.model.station import Frame, Station
+
+if TYPE_CHECKING:
+    from opcua_bridge.bridge import Bridge
+    from opcua_bridge.config import Config
+
+log = logging.getLogger(__name__)
+
+WATCH_EVERY = 0.3
+
+Trace = Annotated[bool, typer.Option("--trace", help="Log every frame, with its meaning.")]
+
+
+def run(
+    config: ConfigFile,
+    trace: Trace = False,
+    watch: Annotated[bool, typer.Option("--watch", help="Reload when a file is saved.")] = False,
+) -> None:
+    """Serve the configured stations until Ctrl+C or SIGTERM.
+
+    SIGHUP reloads the file without dropping clients.
+
+    \b
+    Examples:
+      opcua-bridge run plant.yaml
+      opcua-bridge run plant.yaml --trace --watch
+    """
+
+    async def serve() -> None:
+        stop, reload = process.stop_signal(), asyncio.Event()
+        process.on_signals(("SIGHUP",), reload.set)
+        stamps = _stamps([config])
+        await _serve(
+            load(config), trace, stop, lambda bridge: _reload(bridge, reload, watch, stamps)
+        )
+
+    with process.logging_to_stderr():
+        asyncio.run(serve())
+
+
+def demo(
+    endpoint: Annotated[
+        str, typer.Option(help="Where to serve OPC UA.")
+    ] = "opc.tcp://127.0.0.1:4840",
+    web: Annotated[
+        str, typer.Option(help="Where to serve the status page, or off.")
+    ] = "127.0.0.1:8480",
+    trace: Trace = False,
+) -> None:
+    """Serve a simulated plant. It needs no file and no hardware.
+
+    \b
+    Examples:
+      opcua-bridge demo
+      opcua-bridge demo --endpoint opc.tcp://127.0.0.1:4841 --web off
+    """
+    from opcua_bridge.config import fields
+    from opcua_bridge.simulator import plant as simulated
+    from opcua_bridge.simulator.bus import Bus
+    from opcua_bridge.simulator.ports import on_tcp
+
+    try:
+        addresses = [
+            fields.endpoint(endpoint)[0],
+            *([] if web == "off" else [fields.host_port(web)]),
+        ]
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    if not all(address.loopback for address in addresses):
+        raise InputError("The demo has no security, so it serves only on 127.0.0.1.")
+
+    async def serve(path: Path) -> None:
+        stop, plant = process.stop_signal(), simulated.Plant()
+        async with (
+            on_tcp(Bus([plant.press, plant.mixer])) as panels,
+            on_tcp(Bus([plant.meter], 9600)) as meters,
+        ):
+            page = json.dumps(web if web == "off" else {"listen": web})
+            text = simulated.CONFIG.format(
+                endpoint=json.dumps(endpoint), web=page, panels=panels, meters=meters
+            )
+            path.write_text(text, "utf-8")
+            try:
+                await _serve(load(path), trace, stop, lambda bridge: plant.run())
+            except Failure as failure:
+                raise Failure(f"{failure} The demo takes them as --endpoint and --web.") from None
+
+    with process.logging_to_stderr(), tempfile.TemporaryDirectory() as folder:
+        asyncio.run(serve(Path(folder) / "demo.yaml"))
+
+
+async def _serve(
+    config: "Config",
+    trace: bool,
+    stop: asyncio.Future[None],
+    beside: Callable[["Bridge"], Coroutine[Any, Any, None]],
+) -> None:
+    gc.disable()  # the start makes a million objects that all stay
+    from opcua_bridge.bridge import Bridge
+
+    bridge = Bridge(config, _log_frame if trace else None)
+    unreported = set(config.catalogs)
+
+    def report(station: Station) -> None:
+        if (name := station.settings.name) in unreported:
+            unreported.remove(name)
+            with contextlib.suppress(OSError):  # whoever started us may have stopped reading
+                print(f"{name}: {'connected' if station.health.connected else 'offline'}")
+
+    bridge.plant.state_listeners.append(report)
+    asyncio.get_running_loop().set_exception_handler(lambda _, context: _escaped(bridge, context))
+    async with contextlib.AsyncExitStack() as stack:
+        await stack.enter_async_context(bridge.running())
+        gc.freeze()
+        gc.enable()
+        sys.setswitchinterval(0.001)  # a thread that loads a file must not keep the lines waiting
+        for work in (beside(bridge), process.feed_watchdog()):
+            stack.callback(bridge.spawn(work).cancel)
+        print(f"OPC UA server: {bridge.server.url}")
+        if bridge.web_url:
+            print(f"Status page:   {bridge.web_url}")
+        process.tell_systemd("READY=1")
+        ends: list[asyncio.Future[Any]] = [stop, bridge.failed]
+        await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
+        process.tell_systemd("STOPPING=1")
+    if not stop.done():
+        log.error("An unexpected error occurred", exc_info=bridge.failed.result())
+        raise Failure("The bridge has stopped, rather than serve values that it cannot vouch for.")
+
+
+def _escaped(bridge: "Bridge", context: dict[str, Any]) -> None:
+    error = context.get("exception")
+    if error is None or isinstance(error, OSError):  # about one connection, not about us
+        log.warning("%s: %s", context["message"], error)
+    else:
+        bridge.fail(error)
+
+
+def _log_frame(line: str, frame: Frame) -> None:
+    log.info(
+        "%s %s %s  %s",
+        line,
+        "TX" if frame.sent else "RX",
+        frame.data.hex(" ").upper(),
+        frame.meaning,
+    )
+
+
+Stamps = dict[Path, tuple[int, int] | None]
+
+
+async def _reload(bridge: "Bridge", asked: asyncio.Event, watch: bool, loaded: Stamps) -> None:
+    from opcua_bridge.config import load_config
+
+    loaded = seen = _stamps(bridge.config.files) | loaded
+    while True:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(WATCH_EVERY if watch else None):
+                await asked.wait()
+        before, seen = seen, await asyncio.to_thread(_stamps, bridge.config.files)
+        saved = seen != loaded and seen == before  # and the editor has finished writing
+        if not (saved or asked.is_set()):
+            continue
+        asked.clear()
+        try:
+            config = await asyncio.to_thread(load_config, bridge.config.files[0])
+            for warning in config.warnings:
+                log.warning("%s", warning)
+            await bridge.reload(config)
+        except (InputError, Failure) as error:
+            for line in str(error).splitlines():
+                log.error("%s", line)
+            log.error("The file was not reloaded; the running settings stay")
+        loaded = {
+            path: seen.get(path, stamp) for path, stamp in _stamps(bridge.config.files).items()
+        }
+
+
+def _stamps(paths: Iterable[Path]) -> Stamps:
+    stamps: Stamps = dict.fromkeys(paths)
+    for path in stamps:
+        with contextlib.suppress(OSError):
+            stamps[path] = (status := path.stat()).st_mtime_ns, status.st_size
+    return stamps

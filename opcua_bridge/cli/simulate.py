@@ -1,0 +1,111 @@
+"""`simulate`."""
+
+import asyncio
+import dataclasses
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from opcua_bridge.cli import process
+from opcua_bridge.model.errors import InputError
+from opcua_bridge.simulator.bus import Bus
+from opcua_bridge.simulator.devices import Device, Faults, Meter, Panel
+from opcua_bridge.simulator.master import MasterPanel
+from opcua_bridge.simulator.plant import animate
+from opcua_bridge.simulator.ports import on_pty, on_tcp
+
+_SIZES = {"top": 10_000, "xtop": 5120, "htop": 5120}
+_FAULTS = [field.name for field in dataclasses.fields(Faults) if field.name != "late_by"]
+
+
+def simulate(
+    station: Annotated[
+        list[int] | None,
+        typer.Option(min=0, max=99, help="A station number; repeat for more. 1 by default."),
+    ] = None,
+    model: Annotated[str, typer.Option(help="top, xtop, htop or mt4.")] = "top",
+    firmware: Annotated[str, typer.Option(help="A meter's: old or new.")] = "old",
+    baudrate: Annotated[
+        int | None, typer.Option(min=50, help="115200 by default; 9600 for meters.")
+    ] = None,
+    tcp: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Listen here instead.")
+    ] = None,
+    link: Annotated[
+        Path | None, typer.Option(help="A stable name for the pseudo-terminal.")
+    ] = None,
+    master: Annotated[
+        bool, typer.Option("--master", help="Play a panel that asks for these stations.")
+    ] = False,
+    fault: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KIND[=SHARE]", help=f"One of echo, {', '.join(_FAULTS)}; repeat for more."
+        ),
+    ] = None,
+    max_words: Annotated[int, typer.Option(min=1, max=255, help="Ignore longer requests.")] = 255,
+    response_ms: Annotated[
+        float, typer.Option(min=0, max=60_000, help="The pause before a reply.")
+    ] = 0,
+) -> None:
+    """Play panels or meters on a pseudo-terminal or TCP, at the pace of a real wire.
+
+    A panel counts in D0000 and has a wave in D0001. With --master it writes a counter to D0000
+    instead, and copies D0200-D0209 to D0100-D0109.
+
+    \b
+    Examples:
+      opcua-bridge simulate --station 1 --station 2 --link /tmp/panels
+      opcua-bridge simulate --model mt4 --tcp 127.0.0.1:4001
+      opcua-bridge simulate --fault corrupt=0.1 --fault echo
+      opcua-bridge simulate --master
+    """
+    from opcua_bridge.config import fields
+
+    numbers = list(dict.fromkeys(station or [1]))
+    try:
+        model = fields.keyword((*_SIZES, "mt4")).convert(model)
+        firmware = fields.keyword(("old", "new")).convert(firmware)
+        address = fields.host_port(f"127.0.0.1:{tcp}" if tcp.isdecimal() else tcp) if tcp else None
+        shares = {}
+        for kind, given, share in (each.partition("=") for each in fault or ()):
+            shares[fields.keyword(("echo", *_FAULTS)).convert(kind)] = float(
+                fields.number(share if given else "1")
+            )
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    if not all(0 <= share <= 1 for share in shares.values()):
+        raise InputError("A fault's share is from 0 to 1, as in --fault drop=0.1")
+    if model == "mt4" and (master or 0 in numbers):
+        raise InputError("A meter has a station number from 1 to 99, and is never the master.")
+    if (master and shares) or (tcp and link):
+        raise InputError("--fault does not go with --master, nor --link with --tcp.")
+    if not address and sys.platform == "win32":
+        address = fields.host_port("127.0.0.1:4001")
+    echo = bool(shares.pop("echo", 0))
+    devices: list[Device] = [
+        Meter(number, firmware) if model == "mt4" else Panel(number, _SIZES[model], max_words)
+        for number in numbers
+    ]
+    for device in devices:
+        device.faults, device.turnaround = Faults(**shares), response_ms / 1000
+
+    async def play() -> None:
+        stop, rate = process.stop_signal(), baudrate or (9600 if model == "mt4" else 115200)
+        bus, panel = Bus(devices, rate), MasterPanel(rate)
+        bus.echo = echo
+        cable = panel if master else bus
+        async with (
+            on_tcp(cable, *address) if address else on_pty(cable, link) as port,
+            asyncio.TaskGroup() as tasks,
+        ):
+            print(f"port: {port}")
+            role = "A master panel asks for" if master else f"Model {model} answers as"
+            print(f"{role} station {', '.join(map(str, numbers))} at {rate} baud. Ctrl+C stops it.")
+            playing = tasks.create_task(panel.play(numbers) if master else animate(devices))
+            await stop
+            playing.cancel()
+
+    asyncio.run(play())

@@ -1,0 +1,218 @@
+"""`read`, `write` and `watch`: the device, with no OPC UA client."""
+
+import asyncio
+import functools
+import logging
+from datetime import datetime
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from opcua_bridge.cli import process
+from opcua_bridge.cli.output import ConfigFile, Json, load, print_json, print_table, warn
+from opcua_bridge.model.codecs import NUMBER_TYPES
+from opcua_bridge.model.errors import Failure, InputError
+from opcua_bridge.model.reading import GOOD, Quality, Reading, Rejected, Sample, is_bad
+
+if TYPE_CHECKING:
+    from opcua_bridge.commissioning.direct import Named
+
+WRITE_TIMEOUT = 10.0
+
+Names = Annotated[
+    list[str], typer.Argument(metavar="NAME...", help="As in the NodeId: Press1.D0100.")
+]
+
+
+def read(
+    config: ConfigFile,
+    names: Names,
+    as_type: Annotated[
+        str | None,
+        typer.Option("--as", metavar="TYPE", help="Show the words as this type, or all."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Read tags, words or bits from the device.
+
+    \b
+    Examples:
+      opcua-bridge read plant.yaml Press1.Temperature Press1.D0100 Press1.D0100.03
+      opcua-bridge read plant.yaml Press1.D0200 --as all
+    """
+    from opcua_bridge.commissioning import direct
+    from opcua_bridge.config import fields
+
+    loaded = load(config)
+    wanted = [direct.find(loaded, name) for name in names]
+    if as_type:
+        try:
+            type_ = fields.keyword(("all", *NUMBER_TYPES, "string")).convert(as_type)
+        except ValueError as error:
+            raise InputError(f"--as: {error}") from None
+        wanted = [each for named in wanted for each in direct.readings_as(loaded, named, type_)]
+        if not wanted:
+            raise InputError(f"A {type_} there would reach past the last word.")
+
+    async def fetch() -> list[Reading]:
+        samples = {}
+        async with direct.connected(
+            loaded, {each.station for each in wanted}, ["master"]
+        ) as stations:
+            for name, station in stations.items():
+                spans = [each.tag.span for each in wanted if each.station == name]
+                samples[name] = iter(await station.read(spans, 0))
+                if not station.health.connected:
+                    warn(
+                        f"{name}: {station.health.last_error}. `opcua-bridge diagnose` may say why."
+                    )
+        return [each.tag.decode(next(samples[each.station])) for each in wanted]
+
+    with process.logging_to_stderr(logging.ERROR):
+        results = list(zip(wanted, asyncio.run(fetch()), strict=True))
+    if as_json:
+        print_json(
+            [
+                _record(*each) | ({"as": str(each[0].tag.codec)} if as_type else {})
+                for each in results
+            ]
+        )
+    else:
+        print_table(
+            (n, *([n.tag.codec] if as_type else []), _shown(n, r), r.quality.name)
+            for n, r in results
+        )
+    harmless = (
+        Quality.BadDataEncodingInvalid if as_type == "all" else None
+    )  # most types will not fit
+    if any(is_bad(reading.quality) and reading.quality is not harmless for _, reading in results):
+        raise typer.Exit(1)
+
+
+def write(
+    config: ConfigFile,
+    name: Annotated[str, typer.Argument(metavar="NAME", help="As in the NodeId: Press1.D0200.")],
+    value: Annotated[
+        str, typer.Argument(metavar="VALUE", help="For an array, put commas between.")
+    ],
+    as_json: Json = False,
+) -> None:
+    """Write a tag, word or bit that the file opens for writing.
+
+    \b
+    Examples:
+      opcua-bridge write plant.yaml Press1.Oven.Setpoint 180.5
+      opcua-bridge write plant.yaml Press1.D0200 0x00FF
+      opcua-bridge write plant.yaml Press1.D0100.03 true
+    """
+    from opcua_bridge.commissioning import direct
+
+    loaded = load(config)
+    named = direct.find(loaded, name)
+    if not named.tag.writable:
+        is_tag = named.tag.name in loaded.catalogs[named.station].tags
+        remedy = "give the tag `access: rw`" if is_tag else "list it under `writable`"
+        raise InputError(
+            f"{named} is not writable"
+            + (f"; {remedy}" if loaded.catalogs[named.station].size else "")
+        )
+    try:
+        change = named.tag.encode(direct.parse_values(named.tag, value))
+    except (ValueError, Rejected) as error:
+        raise InputError(f"{named}: {error}") from None
+
+    async def send() -> tuple[Quality, str]:
+        async with direct.connected(loaded, [named.station], ["master"]) as stations:
+            station = stations[named.station]
+            (quality,) = await station.write([change], WRITE_TIMEOUT)
+            return quality, station.health.last_error
+
+    with process.logging_to_stderr(logging.ERROR):
+        quality, reason = asyncio.run(send())
+    if as_json:
+        print_json({"name": str(named), "quality": quality.name})
+    else:
+        print(f"{named}  {quality.name}")
+    if quality is not GOOD:
+        outcome = (
+            "was not written"
+            if quality is Quality.BadNoCommunication
+            else "may or may not be written"
+        )
+        raise Failure(f"{named} {outcome}: {reason}.")
+
+
+def watch(
+    config: ConfigFile,
+    names: Names,
+    count: Annotated[int | None, typer.Option(min=1, help="Stop after this many lines.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Print tags, words or bits each time they change, until Ctrl+C.
+
+    \b
+    Examples:
+      opcua-bridge watch plant.yaml Press1.Temperature Press1.D0100.03
+      opcua-bridge watch plant.yaml Meter1.Value --json --count 10
+    """
+    from opcua_bridge.commissioning import direct
+
+    loaded = load(config)
+    wanted = [direct.find(loaded, name) for name in names]
+
+    async def follow() -> None:
+        changes: asyncio.Queue[tuple[Named, Reading] | None] = asyncio.Queue()
+        process.stop_signal().add_done_callback(lambda _: changes.put_nowait(None))
+        last: dict[Named, str] = {}
+
+        def sampled(named: "Named", sample: Sample) -> None:
+            reading = named.tag.decode(sample)
+            if last.get(named) != (state := repr(reading[:2])):  # a bit's neighbours change too
+                last[named] = state
+                changes.put_nowait((named, reading))
+
+        roles, printed = ["master", "listen"], 0
+        async with direct.connected(loaded, {each.station for each in wanted}, roles) as stations:
+            for named in wanted:
+                interval = loaded.catalogs[named.station].interval(named.tag)
+                stations[named.station].watch(
+                    named.tag.span, interval, functools.partial(sampled, named)
+                )
+            while printed != count and (change := await changes.get()):
+                printed += 1
+                if as_json:
+                    print_json(_record(*change), indent=None)
+                else:
+                    print_table(
+                        [
+                            (
+                                _time(change[1])[11:23],
+                                change[0],
+                                _shown(*change),
+                                change[1].quality.name,
+                            )
+                        ]
+                    )
+
+    with process.logging_to_stderr(logging.ERROR):
+        asyncio.run(follow())
+
+
+def _shown(named: "Named", reading: Reading) -> str:
+    text = named.tag.text(reading.value)
+    return "-" if text is None else f"{text} {named.tag.unit or ''}".rstrip()
+
+
+def _record(named: "Named", reading: Reading) -> dict[str, Any]:
+    value = named.tag.plain(reading.value)
+    return {
+        "name": str(named),
+        "value": value,
+        "unit": named.tag.unit,
+        "quality": reading.quality.name,
+        "time": _time(reading),
+    }
+
+
+def _time(reading: Reading) -> str:
+    return datetime.fromtimestamp(reading.time).astimezone().isoformat(timespec="milliseconds")

@@ -1,0 +1,182 @@
+"""Why a station does not answer: the manuals' checklist, tried on the wire."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from opcua_bridge.commissioning.wire import LISTEN, Answer, Heard, Wire, likeliest_first, open_wire
+from opcua_bridge.devices import device_for
+from opcua_bridge.devices.device import Device
+from opcua_bridge.links.link import PortError
+from opcua_bridge.model.address import Address
+from opcua_bridge.model.settings import LineSettings, StationSettings
+from opcua_bridge.protocols.messages import Data, Refusal
+
+OK = "ok"
+READS = 10  # enough to show a cable that spoils one frame in three
+
+_CABLE = "Check the termination, the shield and the signal ground, and try a lower baud rate."
+
+
+class Finding(NamedTuple):
+    line: str
+    station: str
+    cause: str
+    advice: str
+
+
+Verdict = tuple[str, str]
+
+
+async def diagnose(line: LineSettings, begin: Callable[[str], None]) -> list[Finding]:
+    """`begin` is told each station's name as its turn comes."""
+    try:
+        async with open_wire(line.port) as wire:
+            heard = await wire.listen(
+                LISTEN if line.role == "master" else max(LISTEN, min(line.silence, 10))
+            )
+            examination, findings = _Examination(wire, line), []
+            for station in line.stations:
+                begin(station.name)
+                if line.role != "master":
+                    verdict = _overheard(heard, line, station)
+                elif heard.talking:
+                    verdict = _intruder(heard)
+                else:
+                    verdict = await examination.of(station)
+                findings.append(Finding(line.name, station.name, *verdict))
+            return findings
+    except PortError as error:
+        return [
+            Finding(line.name, station.name, error.cause, str(error)) for station in line.stations
+        ]
+
+
+class _Examination:
+    def __init__(self, wire: Wire, line: LineSettings) -> None:
+        self._wire = wire
+        self._line = line
+        self._others: list[int] | None = None
+
+    async def of(self, station: StationSettings) -> Verdict:
+        device, heard = device_for(station), Heard()
+        self._wire.heard = heard
+        answers = []
+        for attempt in range(READS):
+            answers.append(await self._ask(device, 0, 1 + attempt % 2))
+            if attempt and not any(answer.reply for answer in answers):
+                break
+        good = [answer.seconds for answer in answers if isinstance(answer.reply, Data)]
+        refusals = [answer.reply for answer in answers if isinstance(answer.reply, Refusal)]
+        if any(refusal.final for refusal in refusals):
+            return "refused", f"It refuses with code {refusals[0].code}. Is it really an MT4?"
+        if spoilt := heard.garbled + len(refusals):
+            return "checksum errors", f"{spoilt} of {len(answers)} frames were damaged. {_CABLE}"
+        if not good:
+            return await self._unanswered(station, device, heard)
+        if len(good) < len(answers):
+            return "lost replies", (
+                f"Only {len(good)} of {len(answers)} requests were answered. Raise send_wait_ms, "
+                f"and check that no two stations share a number. {_CABLE}"
+            )
+        verdict = await self._limits(station, device) if device.addressable else None
+        return verdict or (OK, f"It answers in {1000 * sum(good) / len(good):.1f} ms.")
+
+    async def _ask(self, device: Device, start: int, count: int) -> Answer:
+        await self._wire.listen(self._line.send_wait)
+        return await self._wire.ask(device, device.read(start, count), self._line.timeout)
+
+    async def _answers(self, device: Device, start: int, count: int) -> bool:
+        return isinstance((await self._ask(device, start, count)).reply, Data)
+
+    async def _limits(self, station: StationSettings, device: Device) -> Verdict | None:
+        count = station.max_words
+        while count > 1 and not await self._answers(device, 0, count):
+            count //= 2
+        if count < station.max_words:
+            return "long reads failing", (
+                f"It answers {count} words at a time, but not {station.max_words}. "
+                f"Set `max_words: {count}`. If it should take more: {_CABLE}"
+            )
+        if not await self._answers(device, device.size - 1, 1):
+            return "wrong model", (
+                f"It has no {Address(device.size - 1)}, as model {station.model} would. "
+                "For an XTOP or HTOP, set `model: xtop`."
+            )
+        return None
+
+    async def _unanswered(self, station: StationSettings, device: Device, heard: Heard) -> Verdict:
+        await self._wire.listen(min(self._line.timeout, 1.0) + 0.5)
+        if (device.protocol.NAME, station.number) in heard.answered:
+            return "slow replies", "It answers, but after the timeout. Raise timeout_ms."
+        if heard.talking:
+            return "garbage", _garbage(self._line)
+        if others := await self._other_numbers(station, device):
+            return "wrong station number", (
+                f"Station {station.number} is silent, but {', '.join(map(str, others))} answers "
+                "and is not in the file. Make `station` match the number set on the device."
+            )
+        driver = (
+            " that the panel runs the TOP Slave driver on this port," if device.addressable else ""
+        )
+        checklist = (
+            f"Check the power, the cable and its polarity,{driver} and that the device is set to "
+            f"{self._line.port}. `opcua-bridge scan` tries the other settings."
+        )
+        if heard.echoed:
+            return "only our own echo", f"The adapter works, but no device answers. {checklist}"
+        return "silence", f"Nothing came back. {checklist}"
+
+    async def _other_numbers(self, station: StationSettings, device: Device) -> list[int]:
+        if self._others is None:
+            listed = {each.number for each in self._line.stations}
+            numbers = (number for number in likeliest_first(device.numbers) if number not in listed)
+            await self._wire.sweep(
+                device_for(replace(station, number=number)) for number in numbers
+            )
+            self._others = sorted({number for _, number in self._wire.heard.answered} - listed)
+        return self._others
+
+
+def _garbage(line: LineSettings) -> str:
+    return (
+        f"Bytes arrive but make no frames. Check that the device's baud rate and parity are "
+        f"{line.port}; if they are, the polarity is wrong, so swap the pair's + and - wires."
+    )
+
+
+def _intruder(heard: Heard) -> Verdict:
+    if not heard.asked:
+        return "garbage", (
+            "Bytes arrive unasked and make no frames, so nothing was sent. Check the polarity of "
+            "the pair, and whether another master is talking at another baud rate."
+        )
+    role = "listen" if heard.answered else "slave"
+    return "another master", f"Something else is asking, so nothing was sent. Use `role: {role}`."
+
+
+def _overheard(heard: Heard, line: LineSettings, station: StationSettings) -> Verdict:
+    asked, answered = ({number for _, number in each} for each in (heard.asked, heard.answered))
+    if heard.garbled:
+        return "checksum errors", f"{heard.garbled} frames were damaged. {_CABLE}"
+    if not asked and heard.talking:
+        return "garbage", _garbage(line)
+    if not asked:
+        return (
+            "silence",
+            "No panel is asking. Check the cable, and that it runs the TOP Master driver.",
+        )
+    if station.number not in asked:
+        numbers = ", ".join(map(str, sorted(asked)))
+        return (
+            "wrong station number",
+            f"The panel asks for {numbers}, not {station.number}. Change `station`.",
+        )
+    if line.role == "slave" and station.number in answered:
+        return "another slave", "A device already answers to this number. Use `role: listen`."
+    if line.role == "listen" and station.number not in answered:
+        return (
+            "no replies",
+            "Only requests are heard. On four wires, the replies are on the other pair.",
+        )
+    return OK, "The panel is asking for it."

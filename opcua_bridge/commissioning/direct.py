@@ -1,0 +1,129 @@
+"""Reaching a configured station by name, with no server in between."""
+
+import asyncio
+import contextlib
+import csv
+import unicodedata
+from collections.abc import AsyncIterator, Collection, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from opcua_bridge.config import Config, fields
+from opcua_bridge.config.problems import suggest
+from opcua_bridge.line import make_line
+from opcua_bridge.line.base import Context
+from opcua_bridge.model.address import Address
+from opcua_bridge.model.codecs import FLOAT_KINDS, NUMBER_TYPES, Codec, Numbers, Texts
+from opcua_bridge.model.errors import Failure, InputError
+from opcua_bridge.model.reading import Span
+from opcua_bridge.model.station import Station
+from opcua_bridge.model.tag import Tag
+
+_TEXT_WORDS = 4
+
+
+class Named(NamedTuple):
+    station: str
+    tag: Tag
+
+    def __str__(self) -> str:
+        return f"{self.station}.{self.tag.name}"
+
+
+def find(config: Config, typed: str) -> Named:
+    """As in the NodeId, with an address in any spelling. A sole station's name may be left out."""
+    name = unicodedata.normalize("NFC", typed).removeprefix("ns=2;s=")
+    station, _, rest = name.partition(".")
+    if station not in config.catalogs:
+        if len(config.catalogs) > 1:
+            raise InputError(
+                f"{typed}: there is no station {station}; {suggest(station, config.catalogs)}"
+            )
+        station, rest = next(iter(config.catalogs)), name
+    catalog = config.catalogs[station]
+    if tag := catalog.tags.get(rest):
+        return Named(station, tag)
+    try:
+        address = Address.parse(rest)
+    except ValueError:
+        options = [*catalog.tags, "D0100"] if catalog.size else catalog.tags
+        hint = suggest(rest, options) if len(options) < 1000 else "see `opcua-bridge check`"
+        raise InputError(f"{typed}: {station} has no such tag or address; {hint}") from None
+    if tag := catalog.at(address):
+        return Named(station, tag)
+    raise InputError(
+        f"{typed}: {address} is past the end of {station}, or hidden by `expose: listed`"
+    )
+
+
+def readings_as(config: Config, named: Named, type_: str) -> Iterator[Named]:
+    """The words at this address in one type, or in `all`, and in each order."""
+    start, catalog = named.tag.span.start, config.catalogs[named.station]
+    if not catalog.size:
+        raise InputError(f"{named}: --as is for a panel's words")
+    spans: list[tuple[Span, Codec]] = []
+    for name, number in NUMBER_TYPES.items():
+        for high_first in (False, True)[: number.words] if type_ in (name, "all") else ():
+            spans.append(
+                (Span(start, number.words, number.words), Numbers(number, None, high_first))
+            )
+    for high_first in (False, True) if type_ in ("string", "all") else ():
+        spans.append((Span(start, _TEXT_WORDS), Texts(2 * _TEXT_WORDS, None, "utf-8", high_first)))
+    for span, codec in spans:
+        if span.end <= catalog.size:
+            yield Named(named.station, Tag(str(Address(start)), span, codec))
+
+
+def parse_values(tag: Tag, text: str) -> list[Any]:
+    """Raises ValueError. An array is its elements with commas between them."""
+    count = tag.codec.count
+    parts = (
+        next(csv.reader([text.strip().strip("[]")], skipinitialspace=True), []) if count else [text]
+    )
+    if len(parts) != (count or 1):
+        raise ValueError(f"it takes {count} values with commas between them")
+    return [_parse(tag.codec.kind, part) for part in parts]
+
+
+def _parse(kind: str, text: str) -> Any:
+    if kind == "String":
+        return text
+    if kind == "Boolean":
+        return fields.flag(text.strip())
+    with contextlib.suppress(ValueError):
+        if text.strip().lower().startswith("0x"):
+            return int(text, 16)
+    number = fields.number(text.strip())
+    if kind not in FLOAT_KINDS and number.denominator != 1:
+        raise ValueError(f"{text} is not a whole number")
+    return float(number) if kind in FLOAT_KINDS else int(number)
+
+
+@contextlib.asynccontextmanager
+async def connected(
+    config: Config, names: Collection[str], roles: Collection[str]
+) -> AsyncIterator[dict[str, Station]]:
+    """Run the lines of these stations, and of no others."""
+    stations: dict[str, Station] = {}
+    tasks = []
+    try:
+        for settings in config.lines:
+            if not (wanted := tuple(each for each in settings.stations if each.name in names)):
+                continue
+            if settings.role not in roles:
+                raise InputError(
+                    f"{settings.name} has `role: {settings.role}`, so the bridge cannot ask its "
+                    "stations. Use `run`, with the status page or an OPC UA client."
+                )
+            line = make_line(replace(settings, stations=wanted), Context())
+            tasks.append(asyncio.create_task(line.run()))
+            while not line.health.port_open:
+                await asyncio.sleep(0.01)
+                if line.health.last_error:
+                    raise Failure(line.health.last_error)
+            stations |= {station.settings.name: station for station in line.stations.values()}
+        yield stations
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)

@@ -1,0 +1,214 @@
+"""Finding the stations on a line that nobody has described. It only ever reads."""
+
+import asyncio
+import json
+import statistics
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from opcua_bridge.commissioning.wire import LISTEN, PATIENT, Heard, Wire, likeliest_first, open_wire
+from opcua_bridge.devices import device_for
+from opcua_bridge.devices.device import Device
+from opcua_bridge.links.link import PortError
+from opcua_bridge.model.settings import PortSettings, StationSettings
+from opcua_bridge.protocols.messages import Data
+
+BAUDRATES = (115200, 9600, 38400, 19200, 57600, 4800, 2400, 1200)
+PARITIES = ("none", "even", "odd")
+BUDGET = 17.0  # for one baud rate, which leaves time to examine what was found within 20 s
+TIMEOUT = 1.0
+
+Progress = Callable[[str, float], None]  # what is being tried, and the share done
+
+
+class Found(NamedTuple):
+    number: int
+    model: str
+    firmware: str | None = None
+    response_time: float | None = None
+
+
+@dataclass
+class Result:
+    port: PortSettings
+    role: str = "master"
+    stations: list[Found] = field(default_factory=list)
+    other_master: bool = False
+    notes: list[str] = field(default_factory=list)
+
+
+def _device(model: str, number: int = 1, firmware: str = "old") -> Device:
+    return device_for(StationSettings("", number, model, firmware))
+
+
+async def scan(url: str, baudrate: int | None, progress: Progress) -> Result:
+    fixed = url.startswith("tcp://")  # the converter has its own serial settings
+    baudrates = (baudrate,) if baudrate else (9600,) if fixed else BAUDRATES
+    result = Result(PortSettings(url, baudrates[0]))
+    for done, rate in enumerate(baudrates):
+        end = asyncio.get_running_loop().time() + BUDGET
+
+        def report(doing: str, end: float = end, done: int = done) -> bool:
+            left = end - asyncio.get_running_loop().time()
+            progress(doing, (done + 1 - max(0, left) / BUDGET) / len(baudrates))
+            return left > 0
+
+        for parity in PARITIES[: 1 if fixed else None]:
+            port = PortSettings(url, rate, parity=parity)
+            try:
+                heard = await _try(port, result, LISTEN if port == result.port else 0.5, report)
+            except PortError as error:
+                if error.cause != "port settings" or port == result.port:
+                    raise
+                if (note := f"The port cannot be set to {parity} parity.") not in result.notes:
+                    result.notes.append(
+                        note if parity != "none" else f"The port cannot do {rate} baud."
+                    )
+                continue
+            if result.other_master:
+                await _overhear(port, heard, baudrates, result, progress)
+            if result.stations or result.other_master:
+                return result
+    return result
+
+
+async def _try(
+    port: PortSettings, result: Result, listen: float, report: Callable[[str], bool]
+) -> Heard:
+    if not report(f"{port}, listening"):
+        result.notes.append(f"There was no time for {port}.")
+        return Heard()
+    async with open_wire(port) as wire:
+        result.other_master = (await wire.listen(listen)).talking
+        for model in (
+            ()
+            if result.other_master
+            else ("top", "mt4")
+            if port.baudrate > 9600
+            else ("mt4", "top")
+        ):
+            protocol = _device(model).protocol.NAME
+            devices = (_device(model, number) for number in likeliest_first(_device(model).numbers))
+            await wire.sweep(devices, lambda: report(f"{port}, {protocol}"))  # noqa: B023
+            if next(devices, None) and not wire.heard.asked:
+                result.notes.append(
+                    f"There was no time for all station numbers at {port}, {protocol}."
+                )
+            if wire.heard.asked:
+                result.other_master = True
+            elif wire.heard.answered:
+                result.port = port
+                for name, number in sorted(wire.heard.answered):
+                    panel = name == _device("top").protocol.NAME
+                    result.stations.append(await (_panel if panel else _meter)(wire, number))
+            else:
+                continue
+            break
+        if wire.heard.talking and not (result.stations or result.other_master):
+            result.notes.append(
+                f"Only garbage came back at {port}; check the polarity of the pair."
+            )
+        return wire.heard
+
+
+async def _response_time(wire: Wire, device: Device) -> float | None:
+    answers = [await wire.ask(device, probe, TIMEOUT) for probe in device.probes[1:3]]
+    times = [answer.seconds for answer in answers if isinstance(answer.reply, Data)]
+    return statistics.mean(times) if times else None
+
+
+async def _has(wire: Wire, device: Device, word: int, response_time: float | None) -> bool:
+    for _ in range(2):
+        answer = await wire.ask(
+            device, device.read(word, 1), PATIENT / 4 + 2 * (response_time or PATIENT)
+        )
+        if isinstance(answer.reply, Data):
+            return True
+    return False
+
+
+async def _panel(wire: Wire, number: int) -> Found:
+    device = _device("top", number)
+    seconds = await _response_time(wire, device)
+    return Found(
+        number,
+        "top" if await _has(wire, device, device.size - 1, seconds) else "xtop",
+        None,
+        seconds,
+    )
+
+
+async def _meter(wire: Wire, number: int) -> Found:
+    """The firmwares differ in the function that has the outputs, if the meter has any."""
+    seconds = await _response_time(wire, _device("mt4", number))
+    for firmware in ("old", "new"):
+        device = _device("mt4", number, firmware)
+        if await _has(wire, device, device.size - 1, seconds):
+            return Found(number, "mt4", firmware, seconds)
+    return Found(number, "mt4", None, seconds)
+
+
+async def _overhear(
+    port: PortSettings, heard: Heard, baudrates: Sequence[int], result: Result, progress: Progress
+) -> None:
+    """Another master is talking, so nothing is sent: find the rate at which it makes sense."""
+    for done, rate in enumerate(baudrates):
+        if heard.asked:
+            break
+        port = replace(port, baudrate=rate)
+        progress(f"{port}, listening", done / len(baudrates))
+        async with open_wire(port) as wire:
+            heard = await wire.listen(LISTEN)
+    panels = sorted(number for name, number in heard.asked if name == _device("top").protocol.NAME)
+    if panels:
+        result.port, result.role = port, "listen" if heard.answered else "slave"
+        result.stations = [Found(number, "top") for number in panels]
+    elif heard.asked:
+        result.notes.append(
+            "It speaks Modbus RTU. Meters can have only one master, so disconnect it."
+        )
+    else:
+        result.notes.append("It makes no sense at any rate tried; check the polarity of the pair.")
+
+
+def config_text(result: Result) -> str:
+    port, fixed = result.port, result.port.url.startswith("tcp://")
+    lines = [
+        "# Written by `opcua-bridge scan`. Start it with `opcua-bridge run` and this file's name.",
+        "lines:",
+        f"  - port: {json.dumps(port.url, ensure_ascii=False)}",
+    ]
+    if fixed:
+        lines.append("    # baudrate: 115200   # say what the converter is set to, for true timing")
+    else:
+        lines += [
+            f"    baudrate: {port.baudrate}",
+            f"    parity: {port.parity}",
+            "    stop_bits: 1",
+        ]
+    if result.role != "master":
+        lines.append(f"    role: {result.role}   # a panel is the master of this line")
+    slowest = max(each.response_time or 0 for each in result.stations)
+    if slowest > TIMEOUT / 3:
+        lines.append(f"    timeout_ms: {round(3000 * slowest)}")
+    lines.append("    stations:")
+    for number, model, firmware, seconds in result.stations:
+        name = f"{'Meter' if model == 'mt4' else 'Panel'}{number}"
+        lines += [
+            f"      - name: {name}   # part of every NodeId, so rename it now",
+            f"        station: {number}"
+            + (f"   # answered in {seconds * 1000:.1f} ms" if seconds is not None else ""),
+            f"        model: {model}",
+        ]
+        if firmware:
+            lines.append(f"        firmware: {firmware}")
+        elif model == "mt4":
+            lines.append(
+                "        # firmware: new   # could not be told; new ones show over range as 30000"
+            )
+        elif result.role != "listen":
+            lines.append(
+                "        # writable: [200-219]   # nothing can be written until it is listed"
+            )
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,148 @@
+"""A port on which to try single reads, and to see exactly what comes back."""
+
+import asyncio
+import contextlib
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from opcua_bridge.devices.device import Device
+from opcua_bridge.links import open_link
+from opcua_bridge.links.link import Link, Receiver
+from opcua_bridge.model.errors import Failure
+from opcua_bridge.model.settings import PortSettings
+from opcua_bridge.protocols import m2i, modbus_rtu
+from opcua_bridge.protocols.messages import (
+    Ack,
+    Data,
+    Garbled,
+    Message,
+    Read,
+    Refusal,
+    WireProtocol,
+    Write,
+)
+
+LISTEN = 1.5  # a master panel asks at least once a timeout, which is 1 s unless changed
+CHATTER = 8  # bytes; a floating line gives the odd 00 or FF with nobody on it
+QUICK = 0.012  # an MT4 starts its reply within 10.4 ms at 9600 baud
+PATIENT = 0.1  # for the likeliest station numbers
+
+
+class Answer(NamedTuple):
+    reply: Message | None
+    seconds: float  # the turnaround
+
+
+@dataclass
+class Heard:
+    size: int = 0
+    echoed: int = 0  # bytes
+    asked: set[tuple[str, int]] = field(default_factory=set)  # by another master: protocol, station
+    answered: set[tuple[str, int]] = field(default_factory=set)
+    garbled: int = 0
+
+    @property
+    def talking(self) -> bool:
+        return self.size - self.echoed >= CHATTER
+
+
+class Wire:
+    link: Link
+
+    def __init__(self, port: PortSettings) -> None:
+        self.port = port
+        self.heard = Heard()
+        self.receiver = Receiver(self._receive)
+        protocols: tuple[WireProtocol, ...] = (m2i, modbus_rtu)
+        self._decoders = {protocol.NAME: protocol.decoder() for protocol in protocols}
+        self._loop = asyncio.get_running_loop()
+        self._sent: deque[Read] = deque(maxlen=250)
+        self._reply: Message | None = None
+        self._heard_at = 0.0
+        self._stirred = asyncio.Event()
+
+    async def listen(self, seconds: float) -> Heard:
+        await asyncio.wait([self.receiver.lost], timeout=seconds)
+        self._check()
+        return self.heard
+
+    async def ask(self, device: Device, request: Read, patience: float) -> Answer:
+        """Waits `patience` for the reply to begin, and then for as long as it needs."""
+        await asyncio.sleep(self._heard_at + device.gap(self.port) - self._loop.time())
+        frame, byte_time = device.protocol.encode(request), self.port.byte_time
+        for decoder in (
+            self._decoders.values() if self._loop.time() - self._heard_at > PATIENT else ()
+        ):
+            decoder.flush()
+        self._sent.append(request)
+        self._reply, before = None, self.heard.size - self.heard.echoed
+        self.link.write(frame)
+        sent = self._loop.time() + len(frame) * byte_time
+        reply_time = device.protocol.reply_size(request) * byte_time
+        while not self._reply:
+            begun = self.heard.size - self.heard.echoed > before or patience >= PATIENT
+            self._stirred.clear()
+            try:
+                async with asyncio.timeout_at(sent + patience + begun * (reply_time + QUICK)):
+                    await self._stirred.wait()
+            except TimeoutError:
+                break
+        self._check()
+        return Answer(self._reply, max(0.0, self._heard_at - sent - reply_time))
+
+    async def sweep(
+        self, devices: Iterable[Device], go_on: Callable[[], bool] = lambda: True
+    ) -> None:
+        """Ask each without waiting long: a reply names its station, however late it comes."""
+        quick = QUICK * max(1, 9600 / self.port.baudrate) + self.port.byte_time
+        for index, device in enumerate(devices):
+            if self.heard.asked or not go_on():
+                return
+            await self.ask(device, device.probes[0], max(quick, PATIENT * (index < 3)))
+        await self.listen(4 * PATIENT)
+
+    def _check(self) -> None:
+        if self.receiver.lost.done():
+            raise Failure(
+                f"{self.port.url} was lost ({self.receiver.lost.result()}). Check its cable."
+            )
+
+    def _receive(self, data: bytes) -> None:
+        heard, self._heard_at = self.heard, self._loop.time()
+        heard.size += len(data)
+        for name, decoder in self._decoders.items():
+            for message, raw in decoder.feed(data):
+                if message in self._sent:
+                    heard.echoed += len(raw)
+                elif isinstance(message, Read | Write):
+                    heard.asked.add((name, message.station))
+                elif isinstance(message, Data | Ack | Refusal | Garbled):
+                    self._note(name, message)
+        self._stirred.set()
+
+    def _note(self, protocol: str, reply: Data | Ack | Refusal | Garbled) -> None:
+        request = self._sent[-1] if self._sent else None
+        ours = request and bool(request.function) == (protocol == modbus_rtu.NAME)
+        if not isinstance(reply, Garbled):
+            self.heard.answered.add((protocol, reply.station))
+        elif ours or (not request and protocol == m2i.NAME):
+            self.heard.garbled += 1
+        fits = not isinstance(reply, Data | Ack) or (request and reply.shape == request.shape)
+        if request and ours and fits and reply.station == request.station:
+            self._reply = reply
+
+
+@contextlib.asynccontextmanager
+async def open_wire(port: PortSettings) -> AsyncIterator[Wire]:
+    wire = Wire(port)
+    wire.link = await open_link(port, wire.receiver)
+    try:
+        yield wire
+    finally:
+        await wire.link.close()
+
+
+def likeliest_first(numbers: range) -> list[int]:
+    return sorted(numbers, key=lambda number: 1.5 if number == 0 else number)

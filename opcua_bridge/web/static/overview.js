@@ -1,0 +1,48 @@
+import { cell, el, link, millis, pill, show, state, table } from "./dom.js";
+
+const STATION_COLUMNS = [
+  ["Station", "13%"], ["Number", "11%"], ["State", "12%"], ["Response", "9%", "right"], ["Requests", "9%", "right"],
+  ["Timeouts", "9%", "right"], ["Checksum", "9%", "right"], ["Refusals", "8%", "right"], ["Last error"],
+];
+const CLIENT_COLUMNS = [["Application"], ["Address"], ["User"], ["Security", "30%"], ["Items", "10%", "right"]];
+
+export function overview(root) {
+  return (status) => show(root, status.lines.map(lineCard), status.clients && clientsCard(status.clients));
+}
+
+function lineCard(line) {
+  const figure = (label, ...value) => el("span", {}, el("span", { class: "muted" }, `${label} `), ...value);
+  const health = !line.port_open ? pill("bad", "Port closed") : line.overloaded ? pill("warn", "Overloaded") : pill("good", "Port open");
+  const master = line.role === "master";
+  return el("section", {},
+    el("div", { class: "bar" },
+      el("h2", {}, line.name), health,
+      el("span", { class: "muted" }, `${line.port} · ${line.serial} · ${line.role}`),
+      el("span", { class: "push" }),
+      figure("Load", el("meter", { value: line.busy }), ` ${Math.round(line.busy * 100)}%`),
+      master && figure("Cycle", line.cycle_time ? millis(line.cycle_time) : "idle"),
+      master && figure("Writes waiting", String(line.writes_waiting))),
+    line.last_error ? el("p", { class: "note bad" }, line.last_error) : null,
+    table("", STATION_COLUMNS, line.stations.map(stationRow)));
+}
+
+function stationRow(station) {
+  const count = (number) => cell(`right ${number ? "warn" : "muted"}`, number.toLocaleString("en"));
+  return el("tr", {},
+    cell("strong", el("a", { href: link("station", station.name) }, station.name)),
+    cell("", `${station.number} `, el("span", { class: "muted" }, station.model)),
+    cell("", state(station)),
+    cell("right", station.connected && station.response_time ? millis(station.response_time) : "–"),
+    cell("right", station.requests.toLocaleString("en")),
+    count(station.timeouts), count(station.checksum_errors), count(station.refusals),
+    cell(`wrap ${station.connected ? "muted" : "bad"}`, station.last_error || "–"));
+}
+
+function clientsCard(clients) {
+  const row = (client) => el("tr", {},
+    [client.application, client.address, client.user, client.security].map((text) => cell("", text)),
+    cell("right", client.items.toLocaleString("en")));
+  return el("section", {},
+    el("div", { class: "bar" }, el("h2", {}, "OPC UA clients")),
+    clients.length ? table("", CLIENT_COLUMNS, clients.map(row)) : el("p", { class: "note muted" }, "None is connected."));
+}
