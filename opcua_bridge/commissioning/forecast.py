@@ -35,7 +35,7 @@ def forecast(line: LineSettings, catalogs: Mapping[str, Catalog]) -> Forecast:
     found = Forecast([], {})
     for station in line.stations if line.role == "master" else ():
         catalog, device = catalogs[station.name], device_for(station)
-        costs = Costs.of(device, line, 0.0)
+        costs = Costs.of(device, line)
         demand = {catalog.poll: [Span(word) for word in catalog.browsable_words()]}
         for tag in catalog.tags.values():
             demand.setdefault(catalog.interval(tag), []).append(tag.span)

@@ -1,5 +1,6 @@
 """The cells of a CSV file or an Excel workbook, as text."""
 
+import contextlib
 import csv
 import datetime
 import io
@@ -18,6 +19,8 @@ MAX_ROWS = 200_000
 MAX_COLUMNS = 100
 MAX_UNPACKED = 200 * 1024 * 1024
 HEADER_WITHIN = 50  # rows from the top
+
+_END = "\x1a"  # which `decode` has taken out of the text
 
 Row = tuple[int, list[str]]  # its number as the user's editor shows it, and its cells
 
@@ -41,8 +44,10 @@ def read_rows(
         candidates = {mark: _separated(text, mark, file) for mark in ",;\t|"}
     found = {}
     for name, rows in candidates.items():
-        if header := next((row for row in islice(rows, HEADER_WITHIN) if is_header(row[1])), None):
-            found[name] = chain([header], rows)
+        with contextlib.suppress(Unreadable):  # the wrong separator can make anything of a file
+            top = (row for row in islice(rows, HEADER_WITHIN) if is_header(row[1][:MAX_COLUMNS]))
+            if header := next(top, None):
+                found[name] = chain([header], rows)
     if not found:
         raise Unreadable(Place(file, 1), "no header row with the columns `name` and `address`")
     if len(found) > 1:
@@ -54,13 +59,20 @@ def read_rows(
     for row in next(iter(found.values())):
         if row[0] > MAX_ROWS:
             raise Unreadable(Place(file, row[0]), f"is past the limit of {MAX_ROWS:,} rows")
-        yield row
+        if any(row[1][MAX_COLUMNS:]):
+            raise Unreadable(Place(file, row[0]), f"is past the limit of {MAX_COLUMNS} columns")
+        yield row[0], row[1][:MAX_COLUMNS]
 
 
 def _separated(text: str, mark: str, file: str) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=mark, skipinitialspace=True)
+    # A quote that is never closed would swallow the rows below it, and this last one too.
+    reader = csv.reader(io.StringIO(f"{text}\n{_END}"), delimiter=mark, skipinitialspace=True)
     try:
-        yield from enumerate(reader, 1)
+        for number, cells in enumerate(reader, 1):
+            if cells and cells[-1].endswith(f"\n{_END}"):
+                raise Unreadable(Place(file, number), "is not a table (a quote is never closed)")
+            if cells != [_END]:
+                yield number, cells
     except csv.Error as error:
         raise Unreadable(Place(file, reader.line_num), f"is not a table ({error})") from None
 
@@ -97,7 +109,7 @@ def _cells(sheet: Any, file: str) -> Iterator[Row]:
         rows: Iterable[tuple[Any, ...]] = sheet.iter_rows(values_only=True)
         for number, values in enumerate(rows, 1):
             if number <= HEADER_WITHIN or any(value is not None for value in values):
-                yield number, [_text(value) for value in values[: MAX_COLUMNS + 1]]
+                yield number, [_text(value) for value in values]
     except Exception as error:
         raise Unreadable(Place(file, number + 1), f"is damaged here ({error})") from None
 

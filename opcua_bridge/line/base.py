@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 TRACE_LENGTH = 500  # several seconds of a full line; the status page collects twice a second
 RESTART_PAUSE = 1.0  # keeps a defect that recurs from filling the log
 HEALTH_WINDOW = 1.0
+GLITCH = 2  # stray bytes that a driver makes by switching on and off
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,7 @@ class BaseLine(ABC):
         """Work the open port. Return to have it reopened."""
 
     @abstractmethod
-    def _handle(self, message: Message) -> None: ...
+    def _handle(self, message: Message, size: int) -> None: ...
 
     def _stop(self) -> None:  # noqa: B027
         """The line has been cancelled."""
@@ -160,7 +161,7 @@ class BaseLine(ABC):
         self._heard_at = self._loop.time()
         for message, raw in self._decoder.feed(data):
             self._record(False, raw, message)
-            self._handle(message)
+            self._handle(message, len(raw))
 
     def _record(self, sent: bool, data: bytes, meaning: object) -> None:
         frame = Frame(next(self._frame_numbers), time.time(), sent, data, meaning)

@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Sequence
 
-from opcua_bridge.line.base import Context
+from opcua_bridge.line.base import GLITCH, Context
 from opcua_bridge.line.memory import Stamp
 from opcua_bridge.line.pairing import Pairing
 from opcua_bridge.line.passive import PassiveLine, PassiveStation
@@ -45,9 +45,9 @@ class ListenerLine(PassiveLine):
         for station in self.stations.values():
             station.pairing.lost_reply()
 
-    def _handle(self, message: Message) -> None:
+    def _handle(self, message: Message, size: int) -> None:
         if isinstance(message, Noise | Garbled):
-            self._miss(message)
+            self._miss(message, size)
         elif station := self.stations.get(message.station):
             if isinstance(message, Read | Write):
                 station.health.requests += 1
@@ -58,12 +58,12 @@ class ListenerLine(PassiveLine):
             else:
                 station.overhear(message, self._heard_at)
 
-    def _miss(self, message: Noise | Garbled) -> None:
+    def _miss(self, message: Noise | Garbled, size: int) -> None:
         """Whatever we could not read may have been a request to any station."""
         if isinstance(message, Garbled):
             if station := self.stations.get(message.station):
                 station.health.checksum_errors += 1
-        elif len(data := self.trace[-1].data) <= 2 and not data.strip(b"\x00\xff"):
-            return  # a driver switching on or off
+        elif size <= GLITCH and not self.trace[-1].data.strip(b"\x00\xff"):
+            return
         for station in self.stations.values():
             station.pairing.lost_request()

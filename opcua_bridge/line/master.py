@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable
 
-from opcua_bridge.line.base import BaseLine, Context
+from opcua_bridge.line.base import GLITCH, BaseLine, Context
 from opcua_bridge.line.memory import Stamp
 from opcua_bridge.line.planner import Block
 from opcua_bridge.line.polled import SMALLEST_BLOCK, PolledStation, WriteQueue, resolve
@@ -48,7 +48,7 @@ class MasterLine(BaseLine):
         self._patient_at = self._loop.time() + PATIENT_EVERY
         self._idle: asyncio.Future[None] | None = None
         self._asked: tuple[Request, asyncio.Future[Message | None]] | None = None
-        self._heard_noise = False
+        self._stray = 0  # bytes that made no sense, since the last request
         self._unpublished: Callable[[], None] | None = None
 
     async def _serve(self) -> None:
@@ -220,7 +220,7 @@ class MasterLine(BaseLine):
         """Except when probing, nothing is unanswered beforehand, so a reply is this request's."""
         timeout = min(short or self.settings.timeout, self.settings.timeout)
         answer: asyncio.Future[Message | None] = self._loop.create_future()
-        self._asked, self._heard_noise = (request, answer), False
+        self._asked, self._stray = (request, answer), 0
         station.contact.unanswered.add(request.shape)
         sent_at = self._loop.time()
         wire = (self._send(request) + self._protocol.reply_size(request)) * self._byte_time
@@ -259,19 +259,19 @@ class MasterLine(BaseLine):
             health.checksum_errors += 1
             health.last_error = "its reply had a wrong checksum; check the cable and termination"
         else:
-            station.failure = Quality.BadNoCommunication
             health.timeouts += 1
             if begun := self._decoder.flush():
                 self._record(False, begun, "an unfinished frame")
-            health.last_error = (
-                "only stray bytes came back; check the baud rate, parity and polarity"
-                if begun or self._heard_noise
-                else "no reply; check the cable, the station number and the baud rate"
-            )
+            if self._stray + len(begun) > GLITCH:
+                health.last_error = "only garbage came back; check the baud rate and the polarity"
+            else:
+                station.failure = Quality.BadNoCommunication
+                health.last_error = "no reply; check the cable, the station number and baud rate"
 
-    def _handle(self, message: Message) -> None:
+    def _handle(self, message: Message, size: int) -> None:
+        if isinstance(message, Noise | Garbled):
+            self._stray += size
         if isinstance(message, Noise):
-            self._heard_noise = True
             return
         station = self.stations.get(message.station)
         request = self._asked[0] if self._asked else None

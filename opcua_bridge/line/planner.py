@@ -26,13 +26,14 @@ class Costs(NamedTuple):
     word: float
 
     @classmethod
-    def of(cls, device: Device, line: LineSettings, turnaround: float) -> "Costs":
+    def of(cls, device: Device, line: LineSettings) -> "Costs":
+        """Without the device's turnaround, which has to be measured."""
         one, two = device.probes[:2]
         size, byte_time = device.protocol.reply_size, line.port.byte_time
         word = size(two) - size(one)
         framing = len(device.protocol.encode(one)) + size(one) - word
         pause = max(line.send_wait, device.gap(line.port))
-        return cls(framing * byte_time + turnaround + pause, word * byte_time)
+        return cls(framing * byte_time + pause, word * byte_time)
 
     def time(self, block: Block) -> float:
         return self.request + self.word * block.length

@@ -2,7 +2,9 @@
 
 import asyncio
 import logging
+import statistics
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 
 from opcua_bridge.line.base import BaseStation, Context
@@ -18,6 +20,7 @@ log = logging.getLogger(__name__)
 
 CURRENT = 0.1  # a new watcher starts from the cache only if that is this young
 SMALLEST_BLOCK = 4  # the widest number, which must never be split
+TIMINGS = 15  # the turnaround is their median, so that a hiccup of ours changes no plan
 REGROW = 600.0  # blocks may have shrunk in a burst of noise, so longer ones are tried again
 
 Waiter = asyncio.Future[Sample | None]  # None: the block has become too long; plan again
@@ -41,9 +44,9 @@ class PolledStation(BaseStation):
         self.fetches: dict[Block, list[Waiter]] = {}
         self.tries: dict[Block, int] = {}
         self.failure = Quality.BadNoCommunication  # what the latest failure would make of it
-        self.costs = self._planned_costs = Costs.of(self.device, line, 0.0)
+        self.costs = self._planned_costs = self._wire = Costs.of(self.device, line)
         self.limit = self.memory.longest = self.device.max_words
-        self._line = line
+        self._turnarounds: deque[float] = deque(maxlen=TIMINGS)
         self._writes = writes
         self._wake = wake
         self._regrow_at: float | None = None
@@ -132,9 +135,9 @@ class PolledStation(BaseStation):
 
     def answered(self, now: float, turnaround: float) -> None:
         self.contact.answered(now)
-        smoothed = self.health.response_time or turnaround
-        self.health.response_time = smoothed + (turnaround - smoothed) / 8
+        self._turnarounds.append(turnaround)
         if self.contact.trusted and not self.health.connected:
+            self._turnarounds = deque([turnaround], maxlen=TIMINGS)
             self.memory.end_outage(trusted_from=now)
             self.polls.restart()
             self.review(now)
@@ -146,7 +149,9 @@ class PolledStation(BaseStation):
 
     def review(self, now: float) -> None:
         """Follow the measured turnaround, which decides the gaps worth reading across."""
-        self.costs = Costs.of(self.device, self._line, self.health.response_time)
+        if self._turnarounds:
+            self.health.response_time = statistics.median(self._turnarounds)
+        self.costs = Costs(self._wire.request + self.health.response_time, self._wire.word)
         planned = self._planned_costs.request
         if abs(self.costs.request - planned) > max(self.costs.word, planned / 4):
             self.polls.outdated = True
@@ -166,7 +171,7 @@ class PolledStation(BaseStation):
     def _set_limit(self, limit: int, now: float) -> None:
         self.limit = self.memory.longest = limit
         self._regrow_at = now + REGROW
-        self.polls.outdated = True
+        self.polls.invalidate()
         self.tries.clear()
         self._release_fetches()
 

@@ -2,7 +2,7 @@
 
 import heapq
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from opcua_bridge.line.planner import Block, Costs, plan_polls
@@ -10,6 +10,8 @@ from opcua_bridge.model.reading import Span
 
 # A block that someone has no value from yet is as pressing as one polled this often.
 FIRST_VALUE = 1.0
+# While a client is adding thousands of items, planning anew after each would take all the time.
+REST_A_SPAN = 50e-6
 
 
 @dataclass(order=True, slots=True)
@@ -23,6 +25,7 @@ class Poll:
 class Polls:
     def __init__(self) -> None:
         self.outdated = False
+        self.replan_at = 0.0
         self._demand: dict[float, Counter[Span]] = {}
         self._unserved: set[int] = set()  # words that a new watcher waits for
         self._queues: dict[float, list[Poll]] = {}
@@ -49,7 +52,11 @@ class Polls:
         for spans in self._demand.values():
             for span in spans:
                 self._unserved.update(range(span.start, span.end))
-        self.outdated = True
+        self.invalidate()
+
+    def invalidate(self) -> None:
+        """The plan must not be used again, as one that only lags behind demand may be."""
+        self.outdated, self.replan_at = True, 0.0
 
     def replan(
         self, limit: int, costs: Costs, read_at: Callable[[int, int], float], now: float
@@ -71,9 +78,10 @@ class Polls:
                 heapq.heappush(self._queues.setdefault(poll.urgency, []), poll)
         self._totals = [(i, len(plan), sum(b.length for b in plan)) for i, plan in plans.items()]
         self.outdated = False
+        self.replan_at = now + REST_A_SPAN * sum(map(len, self._demand.values()))
 
-    def heads(self) -> Iterator[Poll]:
-        return (queue[0] for queue in self._queues.values() if queue)
+    def heads(self) -> list[Poll]:
+        return [queue[0] for queue in self._queues.values() if queue]
 
     def done(self, poll: Poll, now: float, stretch: float, rest: float = 0.0) -> None:
         """Keep to the beat, without a burst after a delay or credit for having been early."""

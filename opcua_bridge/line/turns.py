@@ -96,11 +96,13 @@ class Turns:
         return poll
 
     def _poll(self, now: float) -> Turn | None:
-        best, best_rank = None, (True, math.inf)
+        best, best_rank, replan_at = None, (True, math.inf), math.inf
         for station in self._stations:
             if not station.contact.trusted:
                 continue
-            if station.polls.outdated:
+            if station.polls.outdated and now < station.polls.replan_at:
+                replan_at = min(replan_at, station.polls.replan_at)
+            elif station.polls.outdated:
                 station.replan(now)
                 self.weigh()
             for poll in station.polls.heads():
@@ -109,5 +111,5 @@ class Turns:
                 resting = early and poll.block in station.tries
                 if rank < best_rank and not (resting and self.stretch > 1):
                     best, best_rank = Turn(station, poll), rank
-        early, self.wake_at = best_rank
+        early, self.wake_at = best_rank[0], min(best_rank[1], replan_at)
         return None if early and self.stretch == 1 else best  # an overloaded line never idles

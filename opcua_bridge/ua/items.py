@@ -149,7 +149,7 @@ class DataItem(Item):
             return _STATUS_VALUE, None
         if self._wanted[2] != Attribute.Value or isinstance(asked, ua.EventFilter):
             raise Refused(Status.BadFilterNotAllowed)
-        if not isinstance(asked, ua.DataChangeFilter):
+        if type(asked).__name__ != "DataChangeFilter":  # asyncua has two classes of this name
             raise Refused(Status.BadMonitoredItemFilterUnsupported)
         if asked.DeadbandType == ua.DeadbandType.None_:
             return asked.Trigger, None

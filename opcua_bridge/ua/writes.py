@@ -76,6 +76,7 @@ class Writes:
         response.add_done_callback(lambda _: outcomes.cancel())
 
         def settle(_: object) -> None:
+            outcomes.exception()  # a cancelled gather holds one, which must not be left unread
             for future, group in queued:
                 for attempt, quality in zip(
                     group, () if future.cancelled() else future.result(), strict=False

@@ -18,6 +18,7 @@ from opcua_bridge.ua.status import Refused, Status
 # Reads for one operation. Nothing that we serve needs more, and it keeps the lines from waiting.
 _READS = 25_000
 _VARIANT = ua_binary.variant_from_binary.__code__
+_STRING = ua_binary.Primitives.Bytes.unpack.__code__
 _ARRAY, _DIMENSIONS = 0x80, 0x40
 _SIZES = dict(enumerate((1, 1, 1, 2, 2, 4, 4, 8, 8, 4, 8), 1))  # Boolean to Double
 
@@ -51,7 +52,8 @@ class _Guarded(Buffer):  # type: ignore[misc]
         self.reads_left[0] -= 1
         if size < 0:  # would step backwards, and so loop for ever
             raise Refused(Status.BadDecodingError)
-        if self.reads_left[0] < 0:
+        too_long = size > limits.STRING_LENGTH and sys._getframe(1).f_code is _STRING
+        if too_long or self.reads_left[0] < 0:
             raise Refused(Status.BadEncodingLimitsExceeded)
         data: bytes = super().read(size)
         if size == 1 and data[0] >= _DIMENSIONS and sys._getframe(1).f_code is _VARIANT:

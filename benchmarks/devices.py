@@ -1,0 +1,111 @@
+"""Simulated lines in a process of their own, which also does the counting."""
+
+import asyncio
+import contextlib
+import multiprocessing
+import random
+import selectors
+import time
+from dataclasses import dataclass, field
+
+from opcua_bridge.protocols.messages import Read
+from opcua_bridge.simulator.bus import Bus
+from opcua_bridge.simulator.devices import Panel
+from opcua_bridge.simulator.ports import on_pty
+
+
+@dataclass
+class Count:
+    """One station's traffic since the last count."""
+
+    seconds: float = 0.0
+    requests: int = 0
+    words: int = 0
+    longest_pause: float = 0.0
+    blocks: set = field(default_factory=set)
+
+    @property
+    def pace(self):
+        return self.words / self.seconds
+
+
+class BusyPanel(Panel):
+    """A share of its words has changed each time that they are read."""
+
+    def __init__(self, number, changing):
+        super().__init__(number)
+        self.changing = changing
+        self.count, self.asked_at = Count(), time.monotonic()
+
+    def answer(self, request):
+        if isinstance(request, Read):
+            now, count = time.monotonic(), self.count
+            count.longest_pause = max(count.longest_pause, now - self.asked_at)
+            count.seconds += (
+                now - self.asked_at
+            )  # from request to request, so no block counts in part
+            count.requests, count.words, self.asked_at = (
+                count.requests + 1,
+                count.words + request.count,
+                now,
+            )
+            count.blocks.add((request.address, request.count))
+            words = range(request.address, request.address + request.count)
+            for word in random.sample(words, int(request.count * self.changing + random.random())):
+                self.memory[word] = (self.memory[word] + 1) % 0x10000
+        return super().answer(request)
+
+
+async def _serve(pipe, lines, stations, changing):
+    buses = [Bus([BusyPanel(n, changing) for n in range(1, stations + 1)]) for _ in range(lines)]
+    panels = [panel for bus in buses for panel in bus.devices.values()]
+    asked = asyncio.Event()
+    asyncio.get_running_loop().add_reader(pipe.fileno(), asked.set)
+    async with contextlib.AsyncExitStack() as stack:
+        pipe.send([await stack.enter_async_context(on_pty(bus)) for bus in buses])
+        while await asked.wait():
+            asked.clear()
+            if not pipe.poll():
+                continue
+            if change := pipe.recv():
+                index, silent, turnaround = change
+                panels[index].faults.silent, panels[index].turnaround = silent, turnaround
+            pipe.send([panel.count for panel in panels])
+            for panel in panels:
+                panel.count = Count()
+
+
+def _main(*arguments):
+    # select() takes microseconds, where epoll would round every reply up to a millisecond.
+    asyncio.SelectorEventLoop(selectors.SelectSelector()).run_until_complete(_serve(*arguments))
+
+
+class Devices:
+    def __init__(self, lines=1, stations=1, changing=1.0):
+        context = multiprocessing.get_context("spawn")
+        self._pipe, theirs = context.Pipe()
+        self._process = context.Process(
+            target=_main, args=(theirs, lines, stations, changing), daemon=True
+        )
+        self.stations = stations
+
+    def __enter__(self):
+        self._process.start()
+        self.ports = self._pipe.recv()
+        return self
+
+    def __exit__(self, *_):
+        self._process.kill()
+        self._process.join()
+
+    def count(self, change=None):
+        self._pipe.send(change)
+        return self._pipe.recv()
+
+    def set(self, index, *, silent=0, turnaround=0.0):
+        self.count((index, silent, turnaround))
+
+    async def over(self, seconds):
+        self.count()
+        await asyncio.sleep(seconds)
+        return self.count()

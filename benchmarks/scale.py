@@ -1,0 +1,207 @@
+"""A whole plant."""
+
+import asyncio
+import contextlib
+import statistics
+import sys
+import time
+from datetime import UTC, datetime
+
+from asyncua import ua
+
+from benchmarks import rig
+from benchmarks.devices import Devices
+from benchmarks.rig import THOUSAND, bridge, names, p95, plain, report, subscriber
+from opcua_bridge.ua.history_store import FILE_NAME, HistoryStore, Row
+from tests.kit.client import BOTH, Scada, node
+from tests.kit.command import started
+
+MB = 2**20
+
+
+@contextlib.asynccontextmanager
+async def _client(*arguments):
+    async with started(*arguments, program=(sys.executable, "-m", "benchmarks.client")) as process:
+        await process.says("ready", timeout=300)
+        yield process
+
+
+async def _start(starting):
+    began = time.perf_counter()
+    async with starting as process:
+        await process.url()
+        seconds = time.perf_counter() - began
+        await asyncio.sleep(1)
+        return seconds, rig.rss(process)
+
+
+async def start_up():
+    ours, theirs = [], []
+    with Devices(stations=31) as devices:
+        for _ in range(5):
+            ours.append(await _start(bridge(devices, bits=["0-9999"])))
+            theirs.append(
+                await _start(started(1, 0, program=(sys.executable, "-m", "benchmarks.plain")))
+            )
+    (seconds, size), (their_seconds, their_size) = (
+        map(statistics.median, zip(*runs, strict=True)) for runs in (ours, theirs)
+    )
+    ratio = seconds / their_seconds
+    report(
+        "31 panels: start",
+        f"{seconds:.2f} s, {ratio:.2f} times a one-variable server's",
+        "1.6",
+        ratio <= 1.6,
+    )
+    ratio = size / their_size
+    report("31 panels: memory", f"{size / MB:.0f} MB, {ratio:.2f} times", "1.4", ratio <= 1.4)
+
+
+async def many_lines():
+    results = {}
+    for server, lines in ((bridge, 1), (bridge, 32), (plain, 32)):
+        with Devices(lines, changing=0.05) as devices:
+            async with (
+                server(devices, THOUSAND) as process,
+                _client("watch", await process.url(), lines),
+            ):
+                await asyncio.sleep(5)
+                used = rig.cpu(process)
+                slowest = min(count.pace for count in await devices.over(15))
+                results[server, lines] = slowest, (rig.cpu(process) - used) / 15
+    alone = results[bridge, 1][0]
+    (ours, cores), (theirs, their_cores) = results[bridge, 32], results[plain, 32]
+    report(
+        "32 full lines",
+        f"the slowest at {ours / alone:.1%} of one alone, on {cores:.2f} of a core",
+        "95%, one core",
+        ours / alone >= 0.95 and cores <= 1,
+        plain=f"{theirs / alone:.1%} on {their_cores:.2f}",
+    )
+
+
+async def many_items():
+    """Ten stations on one line get the items; another line is full, and timed."""
+    with Devices(2, stations=10, changing=0.05) as devices:
+        async with bridge(devices) as process, _client("watch", await process.url(), 1):
+            async with Scada(await process.url(), session_timeout=600) as scada:
+                subscription, costs = await scada.subscribe(1000), []
+                await asyncio.sleep(1)
+                size = rig.rss(process)
+                devices.count()
+                for station in range(1, 11):
+                    used = rig.cpu(process)
+                    results = await scada.monitor(
+                        subscription, names(range(10_000), 1, station), interval=1000, queue=1
+                    )
+                    assert all(result.StatusCode.is_good() for result in results)
+                    costs.append(rig.cpu(process) - used)
+                scada.on_value = lambda name, value: None
+                scada.pump()
+                await asyncio.sleep(45)  # until each has had its first value
+                each = (rig.rss(process) - size) / 100_000
+            await asyncio.sleep(3)  # and until they are gone again
+            stall = devices.count()[0].longest_pause - 276 * rig.BYTE_TIME
+    growth = sum(costs[5:]) / sum(costs[:5])
+    report(
+        "100,000 items",
+        f"{sum(costs):.1f} s of CPU, the second half {growth:.2f} times the first; {each:.0f} bytes each; "
+        f"longest stall {stall * 1000:.0f} ms",
+        "linear, 3 KB, 100 ms",
+        growth < 1.25 and each < 3000 and stall < 0.1,
+    )
+
+
+async def crawl():
+    with Devices() as devices:
+        async with (
+            bridge(devices) as process,
+            _client("watch", await process.url(), 1),
+            Scada(await process.url()) as scada,
+        ):
+            await rig.write_times(scada, lambda times: len(times) < 40)
+            before = rig.rss(process)
+            async with _client("crawl", await process.url()) as crawler:
+                times = await rig.write_times(scada, lambda _: crawler.process.returncode is None)
+                nodes = int((await crawler.says(r"nodes (\d+)"))[1])
+            grown = (rig.rss(process) - before) / MB
+    ratio = p95(times) / rig.WRITE_FLOOR
+    figure = (
+        f"{nodes} nodes; writes meanwhile at p95 {ratio:.2f}; memory afterwards {grown:+.1f} MB"
+    )
+    report("A crawl of one panel", figure, "1.15, under 5 MB", ratio <= 1.15 and grown < 5)
+
+
+async def _tags(devices, count):
+    with rig.config_file(devices.ports, tag_files=["tags.csv"]) as path:
+        rows = (f"Area{n % 100}.Tag{n},D{n % 9000},int32,0.1,°C\n" for n in range(count))
+        (path.parent / "tags.csv").write_text("name,address,type,scale,unit\n" + "".join(rows))
+        return await _start(started("run", path))
+
+
+async def _clients(devices, count):
+    async with bridge(devices) as process, contextlib.AsyncExitStack() as stack:
+        joining = (subscriber(process, names(range(200)), 200) for _ in range(count))
+        await asyncio.gather(*map(stack.enter_async_context, joining))
+        used = rig.cpu(process)
+        await asyncio.sleep(8)
+        return rig.cpu(process) - used, rig.rss(process)
+
+
+async def _history_rows(devices, count):
+    tags = [{"name": "Level", "address": 0, "history": True}]
+    with rig.config_file(devices.ports, tags=tags) as path:
+        store, now = HistoryStore(path.parent / "state" / FILE_NAME), int(time.time() * 1e6)
+        store.add(
+            (("L0S1.Level", Row(now - 1000 * n, 0, b"\x05\x01\x00")) for n in range(count)), now
+        )
+        store.close()
+        async with started("run", path) as process, Scada(await process.url()) as scada:
+            details = ua.ReadRawModifiedDetails(
+                False, datetime(2000, 1, 1, tzinfo=UTC), datetime.now(UTC), 0, False
+            )
+            wanted, used, rows = ua.HistoryReadValueId(node("L0S1.Level")), rig.cpu(process), 0
+            while not rows or wanted.ContinuationPoint:
+                response = await scada.ask(
+                    "HistoryRead",
+                    HistoryReadDetails=details,
+                    TimestampsToReturn=BOTH,
+                    NodesToRead=[wanted],
+                )
+                wanted.ContinuationPoint = response.Results[0].ContinuationPoint
+                rows += len(response.Results[0].HistoryData.DataValues)
+            assert rows >= count
+            return rig.cpu(process) - used, rig.rss(process)
+
+
+async def ten_times():
+    with Devices(changing=0.05) as devices:
+        for measure, usual, what in (
+            (_tags, 5000, "tags (start)"),
+            (_clients, 5, "clients (CPU)"),
+            (_history_rows, 100_000, "history rows (CPU to read all)"),
+        ):
+            (seconds, size), (more_seconds, more_size) = [
+                await measure(devices, n) for n in (usual, 10 * usual)
+            ]
+            slower, larger = more_seconds / seconds, more_size / size
+            figure = (
+                f"{slower:.1f} times the time ({more_seconds:.1f} s), {larger:.2f} times the memory"
+            )
+            report(
+                f"{10 * usual:,} against {usual:,} {what}", figure, "10", max(slower, larger) <= 10
+            )
+
+
+async def idle():
+    for stations in (1, 31):
+        with Devices(stations=stations) as devices:
+            async with bridge(devices) as process:
+                await asyncio.sleep(3)
+                used = rig.cpu(process)
+                await asyncio.sleep(20)
+                share = (rig.cpu(process) - used) / 20
+        report(f"Idle, stations: {stations}", f"{share:.2%} of a core", "1%", share < 0.01)
+
+
+ALL = start_up, many_lines, many_items, crawl, ten_times, idle

@@ -1,0 +1,30 @@
+import contextlib
+
+import pytest
+from hypothesis import settings
+
+from tests.kit.site import Site
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=150
+)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--transactions", type=int, default=20_000, help="for the line's simulation")
+
+
+@pytest.fixture
+async def site(tmp_path):
+    async with contextlib.AsyncExitStack() as stack:
+        site = Site(tmp_path, stack)
+        yield site
+        assert not (site.bridge and site.bridge.failed.done()), site.bridge.failed.result()
+
+
+@pytest.fixture
+async def scada(site):
+    """A client of a bridge with one panel, Press1, whose words are all writable."""
+    await site.start()
+    return await site.connect()

@@ -1,0 +1,273 @@
+"""What goes wrong on a plant's lines, on a fake clock."""
+
+from asyncio import sleep
+
+import pytest
+
+from opcua_bridge.line.contact import Unanswered
+from opcua_bridge.model.reading import HELD, Span
+from opcua_bridge.protocols import m2i
+from opcua_bridge.protocols.messages import Data, Read
+from opcua_bridge.simulator.devices import Meter, Panel
+from tests.kit.clock import Wired, now, on_fake_clock
+from tests.kit.site import reads, writes
+
+
+def numbered(number=1, **options):
+    panel = Panel(number, **options)
+    panel.memory[:] = range(len(panel.memory))
+    return panel
+
+
+def words_read(panel):
+    total = sum(count for _, count in reads(panel))
+    panel.requests.clear()
+    return total
+
+
+@pytest.mark.parametrize("minutes_before", [0, 1, 5])
+@on_fake_clock
+async def test_a_station_that_is_switched_off_goes_bad_and_the_other_keeps_its_pace(
+    minutes_before, caplog
+):
+    living, dying = numbered(1), numbered(2)
+    wired = Wired(living, dying)
+    for word in range(1000, 2000):
+        wired.watch(word, 0.01)
+    watched = wired.watch(7, 1.0, number=2)
+    await sleep(60)
+    alone = words_read(living)
+    dying.faults.silent = 1
+    await sleep(60 * minutes_before)
+    words_read(living)
+    await sleep(60)
+    assert words_read(living) > 0.95 * alone
+    assert watched.shown == [7, "BadNoCommunication"]
+    assert caplog.text.count("S2 is offline") == 1
+
+
+@pytest.mark.parametrize(
+    ("turnaround", "heard_late", "within"), [(0, True, 6), (0.8, True, 8), (0.8, False, 40)]
+)
+@pytest.mark.parametrize("away", [10, 23, 37, 3600])
+@on_fake_clock
+async def test_a_station_that_returns_is_good_again(away, turnaround, heard_late, within):
+    living, dying = numbered(1), numbered(2)
+    wired = Wired(living, dying)
+    watched = wired.watch(7, number=2)
+    await sleep(1)
+    dying.faults.silent = 1
+    await sleep(away)
+    dying.faults.silent, dying.turnaround = 0, turnaround
+    if not heard_late:  # as on two wires, where it collides with the next request
+        wired.line.stations[2].contact.answered_late = lambda now: None
+    await sleep(within)
+    assert watched.shown == [7, "BadNoCommunication", 7]
+    assert wired.events[-2:] == [("S2", False), ("S2", True)]
+
+
+@on_fake_clock
+async def test_a_dead_station_gets_only_one_word_probes_at_most_five_seconds_apart():
+    panel = numbered()
+    wired = Wired(panel)
+    wired.watch(Span(100, 10))
+    await sleep(1)
+    panel.faults.silent = 1
+    await sleep(4)
+    wired.sent.clear()
+    await sleep(100)
+    assert {frame for _, frame in wired.sent} == {m2i.encode(Read(1, 0, 1))}
+    assert 18 <= len(wired.sent) <= 24
+
+
+@pytest.mark.parametrize("late_by", [1.01, 1.5, 2.5, 7, 60])
+@on_fake_clock
+async def test_a_late_reply_is_never_taken_for_the_next_one_of_its_length(late_by):
+    panel = numbered()
+    wired = Wired(panel, seed=1)
+    watched = {word: wired.watch(word) for word in (100, 200, 300)}
+    panel.faults.late, panel.faults.late_by = 0.2, late_by
+    await sleep(300)
+    panel.faults.late = 0
+    await sleep(2 * late_by + 10)
+    assert wired[1].health.timeouts > 5
+    for word, samples in watched.items():
+        assert (
+            {each for each in samples.shown if isinstance(each, int)}
+            == {word}
+            == {samples.shown[-1]}
+        )
+
+
+@on_fake_clock
+async def test_a_late_acknowledgement_is_not_taken_for_the_next_writes():
+    panel = numbered()
+    wired = Wired(panel)
+    await sleep(0.1)
+    answer, panel.faults.late = panel.answer, 1
+    assert await wired.put(5, 1) == "BadTimeout"
+    panel.faults.late = 0
+    panel.answer = lambda request: answer(request) if isinstance(request, Read) else None
+    assert await wired.put(6, 1) == "BadTimeout"
+
+
+@on_fake_clock
+async def test_a_reply_meant_for_the_previous_process_is_discarded():
+    panel = numbered()
+    panel.turnaround = 0.01
+    wired = Wired(panel)
+    wired.bus.receive(m2i.encode(Read(1, 900, 1)))
+    assert [await wired.read(word) for word in (100, 200)] == [100, 200]
+
+
+def test_the_guard_gets_back_in_step_even_with_every_length_unanswered():
+    probes, unanswered = [Read(1, 0, 1), Read(1, 0, 2)], Unanswered()
+    for probe in [probes[0]] * 1000 + probes * 3:
+        unanswered.add(probe.shape)
+    for _ in range(12):
+        unanswered.add(shape := unanswered.fence(probes).shape)
+        unanswered.settle(shape)
+    assert not unanswered
+
+
+@pytest.mark.parametrize("device", [numbered, lambda: Meter(1)])
+@pytest.mark.parametrize("fault", ["echo", "noise", "pieces", "another station"])
+@on_fake_clock
+async def test_noise_on_the_line_costs_no_retry(device, fault):
+    device = device()
+    meter = isinstance(device, Meter)
+    wired = Wired(device, station={"model": "mt4" if meter else "top"}, baudrate=9600)
+    wired.bus.echo = fault == "echo"
+    device.faults.noise, device.faults.pieces = fault == "noise", fault == "pieces"
+    await sleep(0)
+    await sleep(0)
+    if fault == "another station":
+        output, other = wired.bus.output, device.protocol.encode(Data(9, (9, 9, 9, 9), 4 * meter))
+        wired.bus.output = lambda data: output(other + data)
+    for _ in range(20):
+        assert await wired.read(Span(0, 4, 4)) == ((2203, 1, 2204, 0) if meter else (0, 1, 2, 3))
+    assert meter or await wired.put(5, 1) == "Good"
+    health = wired[1].health
+    assert (health.timeouts, health.checksum_errors, health.requests) == (0, 0, 22 + (not meter))
+
+
+@pytest.mark.parametrize(("send_wait", "misses"), [(0, True), (0.03, False)])
+@on_fake_clock
+async def test_send_wait_holds_before_every_request(send_wait, misses):
+    panel = numbered()
+    panel.recovery = 0.025
+    wired = Wired(panel, send_wait=send_wait)
+    wired.watch(100, 0.01)
+    await sleep(3)
+    await wired.put(5, 1, masks=(1,))
+    assert bool(wired[1].health.timeouts) == misses
+
+
+@on_fake_clock
+async def test_a_bit_write_spares_its_neighbours_whether_polled_or_just_changed():
+    panel = Panel(1)
+    wired = Wired(panel)
+    panel.memory[5] = 0xA0A0
+    assert await wired.put(5, 1, masks=(1,)) == "Good"
+    wired.watch(5, 10)
+    await sleep(1)
+    panel.memory[5] |= 0x0100
+    await wired.put(5, 2, masks=(2,))
+    assert panel.memory[5] == 0xA1A3
+
+
+@pytest.mark.parametrize("away_for", [0.5, 1.5, 10])
+@on_fake_clock
+async def test_a_write_made_while_the_station_is_away_never_arrives(away_for):
+    panel = numbered()
+    wired = Wired(panel)
+    wired.watch(100)
+    await sleep(1)
+    panel.faults.silent = 1
+    await sleep(away_for)
+    assert await wired.put(5, 99) == "BadNoCommunication"
+    panel.faults.silent = 0
+    await sleep(60)
+    assert wired[1].health.connected
+    assert not any(b"W" in frame for _, frame in wired.sent)
+
+
+@pytest.mark.parametrize("fault", ["corrupt", "refuse"])
+@on_fake_clock
+async def test_garbled_or_refused_on_every_try_is_a_communication_error(fault):
+    panel = numbered()
+    wired = Wired(panel, seed=3)
+    await sleep(0.1)
+    setattr(panel.faults, fault, 1)
+    assert await wired.read(Span(100, 50)) == "BadCommunicationError"
+    assert await wired.put(5, 99) == "BadCommunicationError"
+
+
+@on_fake_clock
+async def test_hold_keeps_the_last_value_and_its_time():
+    panel = numbered()
+    wired = Wired(panel, station={"hold": True})
+    watched = wired.watch(100)
+    await sleep(5)
+    panel.faults.silent, died = 1, now()
+    await sleep(5)
+    (read,) = await wired[1].read([Span(100)], 0)
+    assert read == watched[-1] == ((100,), HELD, pytest.approx(died - 0.05, abs=0.06))
+    assert await wired.read(900) == "BadNoCommunication"
+    panel.faults.silent, panel.memory[100] = 0, 1
+    await sleep(6)
+    assert watched.shown == [100, HELD.name, 1]
+
+
+@on_fake_clock
+async def test_a_station_that_takes_only_short_reads_gets_smaller_blocks_and_one_warning(caplog):
+    panel = numbered(max_words=20)
+    wired = Wired(panel)
+    watched = [wired.watch(word, 5) for word in range(100, 200)]
+    assert await wired.read(Span(300, 60)) == tuple(range(300, 360))
+    await sleep(1500)
+    assert [each.shown for each in watched] == [[word] for word in range(100, 200)]
+    assert caplog.text.count("max_words") == 1
+    panel.max_words = 255
+    await sleep(1300)
+    assert max(count for _, count in reads(panel)[-5:]) > 32
+
+
+@on_fake_clock
+async def test_words_that_a_panel_lacks_are_bad_alone_and_shrink_nothing():
+    panel = numbered(size=5120)
+    wired = Wired(panel)
+    real, missing = wired.watch(Span(100, 64)), wired.watch(Span(6000, 20))
+    await sleep(10)
+    panel.requests.clear()
+    await sleep(60)
+    assert (len(real), missing.shown) == (1, ["BadCommunicationError"])
+    assert reads(panel).count((100, 64)) > 500
+
+
+@on_fake_clock
+async def test_an_unplugged_adapter_is_bad_then_good_and_logged_once(caplog):
+    panel = numbered()
+    wired = Wired(panel)
+    watched = wired.watch(100)
+    await sleep(1)
+    wired.unplug()
+    await sleep(600)
+    assert await wired.put(5, 1) == "BadNoCommunication"
+    wired.plugged = True
+    await sleep(2.5)
+    assert watched.shown == [100, "BadNoCommunication", 100]
+    assert (caplog.text.count("It is unplugged"), writes(panel)) == (1, [])
+
+
+@pytest.mark.parametrize(
+    ("url", "reconnects"), [("tcp://converter:4001", True), ("/dev/ttyS0", False)]
+)
+@on_fake_clock
+async def test_a_half_open_connection_is_noticed_from_the_silence(url, reconnects):
+    wired = Wired(numbered(), url=url)
+    watched = wired.watch(100)
+    await sleep(1)
+    wired.bus.output = lambda data: None
+    await sleep(10)
+    assert watched.shown == [100, "BadNoCommunication", 100][: 2 + reconnects]

@@ -1,0 +1,180 @@
+"""Random demand, reads and writes against faulty devices. `--transactions 1000000` runs it long."""
+
+import asyncio
+import itertools
+import random
+from collections import Counter, deque
+
+import pytest
+
+from opcua_bridge.line.contact import Unanswered
+from opcua_bridge.model.reading import GOOD, Change, Quality, Span
+from opcua_bridge.protocols import m2i
+from opcua_bridge.protocols.messages import Write
+from opcua_bridge.simulator.devices import Faults, Panel
+from tests.kit.clock import Wired, now, on_fake_clock
+
+SEEDS = 10
+WORDS = 200  # these change by themselves; writes go above them
+TIMEOUT = 0.2
+FRESH = TIMEOUT + 0.05  # a Good value was the device's no longer than this before its timestamp
+
+
+class Witness(Panel):
+    """Remembers what it held when, and which writes it carried out."""
+
+    def __init__(self, number):
+        super().__init__(number)
+        self.past = deque([(0.0, self.memory[:WORDS])], maxlen=300)
+        self.applied = Counter()
+
+    def change(self, rng):
+        start = rng.randrange(WORDS)
+        for word in range(start, min(start + rng.choice((1, 4, 100)), WORDS)):
+            self.memory[word] = rng.randrange(0x10000)
+        self.past.append((now(), self.memory[:WORDS]))
+
+    def held(self, start, words, when):
+        until = now()
+        for since, memory in reversed(self.past):
+            if (
+                since <= when
+                and until >= when - FRESH
+                and tuple(memory[start : start + len(words)]) == words
+            ):
+                return True
+            until = since
+        return False
+
+    def answer(self, request):
+        if isinstance(request, Write):
+            self.applied[request.address, request.words] += 1
+        return super().answer(request)
+
+
+class Simulation:
+    def __init__(self, seed):
+        self.rng = rng = random.Random(seed)
+        self.panels = [Witness(number) for number in (0, 1, 11)]
+        self.retry_writes = seed % 3 == 0
+        station = {
+            "hold": seed % 2 == 0,
+            "retry_writes": self.retry_writes,
+            "max_words": rng.choice((16, 64)),
+        }
+        self.wired = Wired(
+            *self.panels, seed=seed, timeout=TIMEOUT, retries=seed % 4, station=station
+        )
+        self.wired.write = self._write
+        self.watching, self.lies, self.outcomes = [], [], Counter()
+        self.open_writes = {}  # value to the number of times that it was sent
+        self._values = itertools.count()
+
+    def _write(self, data):
+        ((request, _),) = m2i.decoder().feed(data)
+        if isinstance(request, Write):
+            if request.words not in self.open_writes:
+                self.lies.append(f"{request} was sent after its outcome was reported")
+            self.open_writes[request.words] = self.open_writes.get(request.words, 0) + 1
+        self.outcomes["transactions"] += 1
+        self.wired.bus.receive(data)
+
+    def check(self, panel, span, sample):
+        self.outcomes[sample.quality.name] += 1
+        if sample.quality is GOOD and not panel.held(span.start, sample.words, sample.time):
+            self.lies.append(f"station {panel.number} did not hold {sample} at {span}")
+
+    def span(self):
+        return Span(self.rng.randrange(WORDS - 4), self.rng.choice((1, 1, 2, 4)))
+
+    def watch(self, panel):
+        if len(self.watching) > 12:
+            self.watching.pop(self.rng.randrange(12))[0].cancel()
+        span, station = self.span(), self.wired[panel.number]
+        interval = self.rng.choice((0.01, 0.1, 0.5))
+        watch = station.watch(span, interval, lambda sample: self.check(panel, span, sample))
+        self.watching.append((watch, panel))
+
+    async def read(self, panel):
+        spans, began, max_age = [self.span() for _ in range(3)], now(), self.rng.choice((0, 0.3))
+        for span, sample in zip(
+            spans, await self.wired[panel.number].read(spans, max_age), strict=True
+        ):
+            self.check(panel, span, sample)
+            if sample.quality is GOOD and sample.time < began - max_age:
+                self.lies.append(f"{sample} is older than was asked for")
+
+    async def write(self, panel):
+        words, address = divmod(next(self._values), 0x10000), WORDS + self.rng.randrange(50)
+        self.open_writes[words] = 0
+        writing = self.wired[panel.number].write(
+            [Change(address, words)], self.rng.choice((0.05, 5))
+        )
+        (quality,) = await writing
+        sent, applied = self.open_writes.pop(words), panel.applied.pop((address, words), 0)
+        self.outcomes[f"write {quality.name}"] += 1
+        if (quality is GOOD and not applied) or (quality is Quality.BadNoCommunication and applied):
+            self.lies.append(
+                f"a write reported {quality.name} was sent {sent} and applied {applied} times"
+            )
+        if applied > 1 and not self.retry_writes:
+            self.lies.append("a command fired twice")
+
+    def disturb(self, panel):
+        rng = self.rng
+        kinds = ("silent", "drop", "late", "cut", "corrupt", "refuse", "noise", "pieces")
+        shares = {kind: rng.choice((0, 0, 0, 0, 0.02, 0.1, rng.random() < 0.2)) for kind in kinds}
+        panel.faults = Faults(**shares, late_by=TIMEOUT * rng.choice((0.5, 1.02, 1.2, 2.5, 6, 30)))
+        self.wired.bus.echo = rng.random() < 0.3
+        if rng.random() < 0.03:
+            self.wired.unplug()
+            asyncio.get_running_loop().call_later(
+                rng.random(), setattr, self.wired, "plugged", True
+            )
+
+    async def run(self, transactions):
+        actions = [
+            self.watch,
+            self.read,
+            self.write,
+            self.disturb,
+            lambda panel: panel.change(self.rng),
+        ]
+        async with asyncio.TaskGroup() as tasks:
+            await asyncio.sleep(0.1)
+            while self.outcomes["transactions"] < transactions and not self.lies:
+                (action,) = self.rng.choices(actions, (5, 20, 20, 1, 10))
+                if work := action(self.rng.choice(self.panels)):
+                    tasks.create_task(work)
+                await asyncio.sleep(self.rng.expovariate(50))
+            for panel in self.panels:
+                panel.faults = Faults()
+        await asyncio.sleep(45)
+        self.wired.task.cancel()
+
+
+@pytest.mark.timeout(0)
+@pytest.mark.parametrize("seed", range(SEEDS))
+@on_fake_clock
+async def test_good_means_true(seed, request, caplog):
+    caplog.set_level("ERROR")
+    simulation = Simulation(seed)
+    await simulation.run(request.config.getoption("--transactions") // SEEDS)
+    assert not simulation.lies
+    assert not caplog.text
+    for watch, panel in simulation.watching:
+        assert watch.last[:2] == (tuple(panel.memory[watch.span.start : watch.span.end]), GOOD)
+    assert all(simulation.outcomes[each] for each in ("Good", "write Good", "write BadTimeout"))
+
+
+@on_fake_clock
+async def test_without_the_guard_the_simulation_finds_a_lie(monkeypatch):
+    monkeypatch.setattr(Unanswered, "__bool__", lambda self: False)
+    monkeypatch.setattr(Unanswered, "fence", lambda self, probes: probes[0])
+    lies = []
+    for seed in range(SEEDS):
+        simulation = Simulation(seed)
+        await simulation.run(2000)
+        if lies := simulation.lies:
+            break
+    assert any("did not hold" in lie or "applied 0" in lie for lie in lies)

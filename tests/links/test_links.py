@@ -1,0 +1,162 @@
+"""Real pseudo-terminals, sockets and ser2net."""
+
+import contextlib
+import errno
+import os
+import resource
+import shutil
+import socket
+
+import pytest
+import serial
+
+from opcua_bridge.links import open_link
+from opcua_bridge.links.link import PortError, Receiver
+from opcua_bridge.model.settings import PortSettings
+from opcua_bridge.simulator.bus import Bus
+from opcua_bridge.simulator.ports import on_pty, on_tcp
+from tests.kit.client import until
+from tests.kit.command import started
+
+WORD = "Press1.D0100"
+
+
+def one_panel(port, **line):
+    return [
+        {
+            "port": str(port),
+            "timeout_ms": 300,
+            **line,
+            "stations": [{"name": "Press1", "station": 1, "writable": "all"}],
+        }
+    ]
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as sock:
+        return sock.getsockname()[1]
+
+
+async def test_a_port_that_is_missing_at_start_then_plugged_unplugged_and_plugged(site, caplog):
+    link = site.folder / "usb-FTDI-if00"
+    await site.start(connected=False, lines=one_panel(link))
+    scada = await site.connect()
+    await scada.watch(WORD)
+    for site.panel.memory[100] in (1, 2):
+        await scada.sees(WORD, "BadNoCommunication")
+        assert await scada.read("Lines.Line1.PortOpen") is False
+        async with on_pty(Bus([site.panel]), link):
+            await scada.sees(WORD, site.panel.memory[100])
+    assert caplog.text.count("does not exist") == 1
+
+
+async def test_a_port_that_is_taken_at_start_is_used_once_it_is_free(site, caplog):
+    port = await site.plug(Bus([site.panel]))
+    with serial.Serial(port, exclusive=True):
+        await site.start(connected=False, lines=one_panel(port))
+        scada = await site.connect()
+        await scada.watch(WORD)
+        await scada.sees(WORD, "BadNoCommunication")
+        assert "is in use by" in await scada.read("Lines.Line1.LastError")
+    await scada.sees(WORD, 0)
+    assert caplog.text.count("is in use by") == 1
+
+
+async def test_no_permission_names_the_remedy(monkeypatch):
+    def refuse(*_):  # root is never refused
+        raise PermissionError(errno.EACCES, "Permission denied")
+
+    monkeypatch.setattr(serial.serialposix.os, "open", refuse)
+    with pytest.raises(PortError, match="usermod -aG dialout"):
+        await open_link(PortSettings("/dev/ttyUSB0"), Receiver(print))
+
+
+async def test_a_file_that_is_no_serial_port_is_named(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(PortError, match="Check that it is a serial port"):
+        await open_link(PortSettings(str(tmp_path / "file")), Receiver(print))
+
+
+async def test_serial_settings_and_kernel_modes_reach_the_port(site, monkeypatch):
+    asked = []
+    monkeypatch.setattr(serial.Serial, "set_low_latency_mode", lambda self, on: asked.append(on))
+    monkeypatch.setattr(
+        serial.Serial, "_set_rs485_mode", lambda self, mode: asked.append(mode.rts_level_for_tx)
+    )
+    port = await site.plug(Bus([site.panel], 19200))
+    await site.start(lines=one_panel(port, baudrate=19200, stop_bits=2, rs485=True))
+    assert asked[:2] == [True, True]
+
+
+async def test_rs485_on_a_port_without_it_warns_and_works(site, caplog):
+    await site.start(line={"rs485": True})
+    assert "has no RS-485 direction control" in caplog.text
+
+
+async def test_a_descriptor_above_1023_works(site):
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 4096)), hard))
+    for _ in range(1100):
+        site.stack.callback(os.close, os.open(os.devnull, os.O_RDONLY))
+    await site.start()
+    assert await (await site.connect()).write(WORD, 5) == "Good"
+
+
+async def test_a_converter_that_restarts_or_goes_half_open_is_reconnected(site):
+    bus, number = Bus([site.panel]), free_port()
+    await site.start(connected=False, lines=one_panel(f"tcp://127.0.0.1:{number}"))
+    scada = await site.connect()
+    await scada.watch(WORD)
+    await scada.sees(WORD, "BadNoCommunication")
+    async with on_tcp(bus, port=number):
+        await scada.sees(WORD, 0)
+        bus.output = lambda data: None  # until the next connection
+        await scada.sees(WORD, "BadNoCommunication")
+        await scada.sees(WORD, 0, timeout=30)
+
+
+async def test_bytes_stuck_in_tcp_are_withdrawn_and_never_arrive():
+    with socket.create_server(("127.0.0.1", 0)) as converter:
+        receiver = Receiver(print)
+        link = await open_link(
+            PortSettings(f"tcp://127.0.0.1:{converter.getsockname()[1]}"), receiver
+        )
+        connection, _ = converter.accept()
+        link.retract()
+        assert not receiver.lost.done()
+        link.write(bytes(1_000_000))  # more than the converter takes unread
+        link.write(b"the write")
+        link.retract()
+        await receiver.lost
+        await link.close()
+        arrived = b""
+        with connection, contextlib.suppress(ConnectionResetError):
+            while data := connection.recv(1 << 20):
+                arrived += data
+    assert b"the write" not in arrived
+
+
+@pytest.mark.skipif(
+    not (shutil.which("ser2net") or os.environ.get("CI")), reason="ser2net is not installed"
+)
+async def test_rfc2217_through_ser2net_sets_the_baud_rate_and_survives_a_restart(site):
+    pty, number = await site.plug(Bus([site.panel], 38400)), free_port()
+    settings = site.folder / "ser2net.yaml"
+    settings.write_text(
+        f"connection: &panel\n  accepter: telnet(rfc2217),tcp,127.0.0.1,{number}\n"
+        f"  connector: serialdev(nouucplock),{pty},9600n81,local\n"
+    )
+    await site.start(
+        connected=False,
+        lines=one_panel(f"rfc2217://127.0.0.1:{number}", baudrate=38400, timeout_ms=1000),
+    )
+    scada = await site.connect()
+    await scada.watch(WORD)
+    for value in (0xFFFF, 7):
+        await scada.sees(WORD, "BadNoCommunication")
+        async with started(
+            "-n", "-u", "-c", settings, "-P", site.folder / "pid", program=["ser2net"]
+        ):
+            await until(lambda: scada.values(WORD)[-1] != "BadNoCommunication", 30)
+            assert await scada.write(WORD, value) == "Good"
+            await scada.sees(WORD, value)

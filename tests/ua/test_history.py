@@ -1,0 +1,218 @@
+import contextlib
+import signal
+import sqlite3
+import time
+from datetime import UTC, datetime
+
+import pytest
+from asyncua import ua
+
+from opcua_bridge.ua import recorder
+from opcua_bridge.ua.history_store import FILE_NAME, HistoryStore, Row
+from tests.kit.client import BOTH, node, shown, until
+
+LEVEL = "Press1.Level"
+TAGS = [{"name": "Level", "address": 100, "history": True, "poll_ms": 10}]
+BASE = int(time.time()) - 3600
+NO = "BadBoundNotFound"
+
+
+def at(second):
+    return ua.get_win_epoch() if second is None else datetime.fromtimestamp(BASE + second, UTC)
+
+
+def prefill(site, seconds, value=lambda second: b"\x05" + (second % 0x10000).to_bytes(2, "little")):
+    """Each value is its second. The last row ends the run, an hour after BASE."""
+    store = HistoryStore(site.folder / "state" / FILE_NAME)
+    store.add(
+        [(LEVEL, Row((BASE + s) * 10**6, 0, value(s))) for s in seconds], (BASE + 3000) * 10**6
+    )
+    store.close()
+
+
+def stored(site):
+    with contextlib.closing(sqlite3.connect(site.folder / "state" / FILE_NAME)) as db:
+        return db.execute(
+            "SELECT time / 1000000, status, value FROM samples ORDER BY time"
+        ).fetchall()
+
+
+async def page(scada, start=0, end=10**6, count=0, bounds=False, point=None, name=LEVEL, **options):
+    details = ua.ReadRawModifiedDetails(False, at(start), at(end), count, bounds)
+    wanted = ua.HistoryReadValueId(node(name), ContinuationPoint=point)
+    options = {"ReleaseContinuationPoints": False, **options}
+    return (
+        await scada.ask(
+            "HistoryRead",
+            HistoryReadDetails=details,
+            TimestampsToReturn=BOTH,
+            NodesToRead=[wanted],
+            **options,
+        )
+    ).Results[0]
+
+
+async def history(scada, *arguments, **options):
+    values, point = [], None
+    while True:
+        result = await page(scada, *arguments, point=point, **options)
+        result.StatusCode.check()
+        values += map(shown, result.HistoryData.DataValues)
+        if not (point := result.ContinuationPoint):
+            return values
+
+
+async def ends_with(scada, value):
+    async def recorded():
+        values = await history(scada)
+        return values if values[-1:] == [value] else None
+
+    return await until(recorded)
+
+
+async def test_raw_reads_follow_the_specifications_rules_for_bounds(site):
+    prefill(site, (10, 12, 13, 15, 16))
+    await site.start(tags=TAGS)
+    scada = await site.connect()
+    for start, end, plain, bounded in (
+        (10, 15, [10, 12, 13], [10, 12, 13, 15]),
+        (11, 14, [12, 13], [10, 12, 13, 15]),
+        (15, 10, [15, 13, 12], [15, 13, 12, 10]),
+        (14, 11, [13, 12], [15, 13, 12, 10]),
+        (9, 15, [10, 12, 13], [NO, 10, 12, 13, 15]),
+        (13, 5, [13, 12, 10], [13, 12, 10, NO]),
+        (15, 15, [15], [15, 16]),
+        (14, 14, [], [13, 15]),
+        (1, 5, [], [NO, 10]),
+    ):
+        for count in (0, 1, 2, 3):
+            assert await history(scada, start, end, count) == plain, (start, end, count)
+            assert await history(scada, start, end, count, True) == bounded, (start, end, count)
+    assert await history(scada, 11, None, 3) == [12, 13, 15]
+    assert await history(scada, 11, None, 3, True) == [10, 12, 13]
+    assert await history(scada, None, 13, 2) == [13, 12]
+    assert await history(scada, None, 12, 9, True) == [12, 10, NO]
+    assert (await page(scada, 1, 5)).StatusCode.name == "GoodNoData"
+    assert (await page(scada, 1, None)).StatusCode.name == "BadInvalidTimestampArgument"
+    assert (
+        await page(scada, name="Press1.D0100")
+    ).StatusCode.name == "BadHistoryOperationUnsupported"
+    point = (await page(scada, count=1)).ContinuationPoint
+    await page(scada, point=point, ReleaseContinuationPoints=True)
+    assert (await page(scada, point=point)).StatusCode.name == "BadContinuationPointInvalid"
+
+
+@pytest.mark.parametrize("on_failure", ["bad", "hold"])
+async def test_changes_and_outages_are_recorded_with_no_subscriber(site, on_failure):
+    await site.start(tags=TAGS, on_failure=on_failure, line={"timeout_ms": 200})
+    scada = await site.connect()
+    await ends_with(scada, 0)
+    for silent, site.panel.memory[100], last in (
+        (0, 1, 1),
+        (1, 1, "BadNoCommunication"),
+        (0, 2, 2),
+    ):
+        site.panel.faults.silent = silent
+        values = await ends_with(scada, last)
+    assert values == [0, 1, "BadNoCommunication", 2]
+    assert [await scada.read(LEVEL, each) for each in ("Historizing", "AccessLevel")] == [True, 5]
+
+
+@pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
+async def test_history_survives_a_stop_or_a_kill_and_shows_the_gap(site, ending):
+    await site.configure(tags=TAGS)
+    site.panel.memory[100] = 7
+    process = await site.run()
+
+    def on_disk():
+        with contextlib.suppress(sqlite3.Error):
+            return stored(site)
+
+    await until(on_disk)
+    await process.end(ending)
+    site.panel.memory[100] = 8
+    await site.run()
+    assert await ends_with(await site.connect(), 8) == [7, "BadShutdown", 8]
+
+
+async def test_a_full_disk_costs_history_and_a_warning_but_no_live_data(site, caplog):
+    await site.start(tags=[{**TAGS[0], "count": 60}])
+    scada, ours = await site.connect(), site.bridge.server.recorder
+    await ends_with(scada, [0] * 60)
+    await ours.query(lambda store: store._db.execute("PRAGMA max_page_count = 1").fetchall())
+
+    async def until_it_is_full():
+        site.panel.memory[100] += 1
+        assert (await scada.read(LEVEL))[0] == site.panel.memory[100]
+        return "database or disk is full" in caplog.text
+
+    await until(until_it_is_full)
+    await ours.query(lambda store: store._db.execute("PRAGMA max_page_count = 100000").fetchall())
+    site.panel.memory[100] = 60_000
+    assert "BadDataLost" in await ends_with(scada, [60_000] + [0] * 59)
+    assert caplog.text.count("History cannot be written") == 1
+
+
+@pytest.mark.parametrize("version", [None, 2])
+async def test_a_damaged_or_newer_file_is_left_alone(site, version, caplog):
+    path = site.folder / "state" / FILE_NAME
+    path.parent.mkdir()
+    path.write_bytes(b"" if version else b"not a database" * 100)
+    if version:
+        with contextlib.closing(sqlite3.connect(path)) as db:
+            db.execute(f"PRAGMA user_version = {version}")
+    before = path.read_bytes()
+    await site.start(tags=TAGS)
+    scada = await site.connect()
+    await until(lambda: "History cannot be written" in caplog.text)
+    assert (await scada.read(LEVEL), (await page(scada)).StatusCode.name) == (
+        0,
+        "BadDataUnavailable",
+    )
+    assert path.read_bytes() == before
+
+
+async def test_format_1_opens(site):
+    (site.folder / "state").mkdir()
+    with contextlib.closing(sqlite3.connect(site.folder / "state" / "history.sqlite")) as db:
+        db.executescript(f"""
+            CREATE TABLE tags (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE);
+            CREATE TABLE samples (tag INTEGER, time INTEGER, status INTEGER NOT NULL,
+                value BLOB NOT NULL, PRIMARY KEY (tag, time)) WITHOUT ROWID;
+            CREATE TABLE alive (id INTEGER PRIMARY KEY CHECK (id = 1), time INTEGER NOT NULL);
+            INSERT INTO tags VALUES (1, 'Press1.Level');
+            INSERT INTO samples VALUES (1, {BASE}000000, 0, x'053412');
+            PRAGMA user_version = 1;""")
+    await site.start(tags=TAGS)
+    assert await ends_with(await site.connect(), 0) == [0x1234, "BadShutdown", 0]
+
+
+async def test_retention_by_age(site):
+    prefill(site, (-3 * 86_400, -2 * 86_400, -3600))
+    await site.start(tags=TAGS, server={"history_days": 1})
+    await until(lambda: stored(site)[0][0] == BASE - 3600)
+
+
+async def test_retention_by_size_keeps_the_newest(site):
+    prefill(site, range(3000), lambda second: bytes(900))
+    await site.start(tags=TAGS, server={"history_mb": 1})
+    ours = site.bridge.server.recorder
+
+    async def small_enough():
+        return await ours.query(HistoryStore._size) <= 2**20
+
+    await until(small_enough)
+    assert BASE + 1500 < stored(site)[0][0] < BASE + 2500
+
+
+async def test_a_value_that_never_changes_is_recorded_again_before_it_could_be_pruned(
+    site, monkeypatch
+):
+    monkeypatch.setattr(recorder, "REPEAT_EVERY", 0.1)
+    await site.start(tags=TAGS)
+    scada = await site.connect()
+
+    async def repeated():
+        return (await history(scada))[:2] == [0, 0]
+
+    await until(repeated)
