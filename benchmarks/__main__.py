@@ -13,6 +13,7 @@ if __name__ == "__main__":
     known = {each.__name__: each for each in (*line.ALL, *scale.ALL)}
     if unknown := set(sys.argv[1:]) - set(known):
         sys.exit(f"No benchmark {', '.join(unknown)}; there are {', '.join(known)}")
+    rig.keep_cores_awake()
     for name in sys.argv[1:] or known:
         psutil.cpu_times_percent()
         asyncio.run(known[name]())

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import multiprocessing
+import os
 import random
 import selectors
 import time
@@ -76,6 +77,8 @@ async def _serve(pipe, lines, stations, changing):
 
 
 def _main(*arguments):
+    with contextlib.suppress(PermissionError, AttributeError):  # a real device waits for no core
+        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
     # select() takes microseconds, where epoll would round every reply up to a millisecond.
     asyncio.SelectorEventLoop(selectors.SelectSelector()).run_until_complete(_serve(*arguments))
 

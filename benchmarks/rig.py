@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import multiprocessing
+import os
 import random
 import statistics
 import sys
@@ -127,3 +129,20 @@ async def write_times(scada, more):
 
 # A block of 64 words, and then a write of one.
 WRITE_FLOOR = (20 + 4 * 64 + 17 + 7) * BYTE_TIME
+
+
+def _spin(core):
+    os.sched_setaffinity(0, {core})
+    os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+    parent = os.getppid()
+    while os.getppid() == parent:
+        sum(range(10_000))
+
+
+def keep_cores_awake():
+    """A virtual core that halts can take milliseconds to wake, which would drown every figure.
+
+    These loops run only when nothing else wants the core.
+    """
+    for core in os.sched_getaffinity(0) if sys.platform == "linux" else ():
+        multiprocessing.Process(target=_spin, args=(core,), daemon=True).start()

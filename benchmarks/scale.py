@@ -105,8 +105,8 @@ async def many_items():
     growth = sum(costs[5:]) / sum(costs[:5])
     report(
         "100,000 items",
-        f"{sum(costs):.1f} s of CPU, the second half {growth:.2f} times the first; {each:.0f} bytes each; "
-        f"longest stall {stall * 1000:.0f} ms",
+        f"{sum(costs):.1f} s of CPU, the second half {growth:.2f} times the first; "
+        f"{each:.0f} bytes each; longest stall {stall * 1000:.0f} ms",
         "linear, 3 KB, 100 ms",
         growth < 1.25 and each < 3000 and stall < 0.1,
     )
@@ -167,6 +167,7 @@ async def _history_rows(devices, count):
                     HistoryReadDetails=details,
                     TimestampsToReturn=BOTH,
                     NodesToRead=[wanted],
+                    ReleaseContinuationPoints=False,
                 )
                 wanted.ContinuationPoint = response.Results[0].ContinuationPoint
                 rows += len(response.Results[0].HistoryData.DataValues)

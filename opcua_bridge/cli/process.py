@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import os
 import queue
@@ -9,11 +10,13 @@ import signal
 import socket
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 
 from opcua_bridge.cli.output import printable
 
 MOST_UNWRITTEN = 50_000  # lines
+SLOW_COLLECTION = 0.01
 
 
 class _BackgroundLog(logging.Handler):
@@ -61,6 +64,27 @@ def logging_to_stderr(level: int = logging.INFO) -> Iterator[None]:
         yield
     finally:
         handler.finish()
+
+
+def keep_collections_short() -> None:
+    """A full garbage collection visits every object, and no line is served meanwhile.
+
+    So whatever survives a slow one is set aside, and not visited again. It is still freed when its
+    last reference goes, which is how monitored items end.
+    """
+    began = 0.0
+
+    def timed(phase: str, about: dict[str, int]) -> None:
+        nonlocal began
+        if phase == "start":
+            began = time.thread_time()
+        elif about["generation"] == 2 and time.thread_time() - began > SLOW_COLLECTION:
+            gc.freeze()
+
+    gc.freeze()
+    gc.set_threshold(700, 10, 5)
+    gc.callbacks.append(timed)
+    gc.enable()
 
 
 def on_signals(names: tuple[str, ...], action: Callable[[], None]) -> None:

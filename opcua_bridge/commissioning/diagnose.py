@@ -4,7 +4,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from opcua_bridge.commissioning.wire import LISTEN, Answer, Heard, Wire, likeliest_first, open_wire
+from opcua_bridge.commissioning.wire import (
+    LINGER,
+    LISTEN,
+    Answer,
+    Heard,
+    Wire,
+    likeliest_first,
+    open_wire,
+)
 from opcua_bridge.devices import device_for
 from opcua_bridge.devices.device import Device
 from opcua_bridge.links.link import PortError
@@ -134,6 +142,7 @@ class _Examination:
             await self._wire.sweep(
                 device_for(replace(station, number=number)) for number in numbers
             )
+            await self._wire.listen(LINGER)
             self._others = sorted({number for _, number in self._wire.heard.answered} - listed)
         return self._others
 

@@ -5,18 +5,28 @@ import json
 import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
-from opcua_bridge.commissioning.wire import LISTEN, PATIENT, Heard, Wire, likeliest_first, open_wire
+from opcua_bridge.commissioning.wire import (
+    LINGER,
+    LISTEN,
+    PATIENT,
+    Heard,
+    Wire,
+    likeliest_first,
+    open_wire,
+)
 from opcua_bridge.devices import device_for
 from opcua_bridge.devices.device import Device
 from opcua_bridge.links.link import PortError
 from opcua_bridge.model.settings import PortSettings, StationSettings
-from opcua_bridge.protocols.messages import Data
+from opcua_bridge.protocols import m2i
+from opcua_bridge.protocols.messages import Data, Refusal
 
 BAUDRATES = (115200, 9600, 38400, 19200, 57600, 4800, 2400, 1200)
 PARITIES = ("none", "even", "odd")
-BUDGET = 17.0  # for one baud rate, which leaves time to examine what was found within 20 s
+BUDGET = 19.0  # for asking at one baud rate, so that it is over within 20 s
 TIMEOUT = 1.0
 
 Progress = Callable[[str, float], None]  # what is being tried, and the share done
@@ -57,7 +67,7 @@ async def scan(url: str, baudrate: int | None, progress: Progress) -> Result:
         for parity in PARITIES[: 1 if fixed else None]:
             port = PortSettings(url, rate, parity=parity)
             try:
-                heard = await _try(port, result, LISTEN if port == result.port else 0.5, report)
+                heard = await _try(port, result, LISTEN if port == result.port else PATIENT, report)
             except PortError as error:
                 if error.cause != "port settings" or port == result.port:
                     raise
@@ -80,31 +90,20 @@ async def _try(
         result.notes.append(f"There was no time for {port}.")
         return Heard()
     async with open_wire(port) as wire:
-        result.other_master = (await wire.listen(listen)).talking
-        for model in (
-            ()
-            if result.other_master
-            else ("top", "mt4")
-            if port.baudrate > 9600
-            else ("mt4", "top")
-        ):
-            protocol = _device(model).protocol.NAME
-            devices = (_device(model, number) for number in likeliest_first(_device(model).numbers))
-            await wire.sweep(devices, lambda: report(f"{port}, {protocol}"))  # noqa: B023
-            if next(devices, None) and not wire.heard.asked:
-                result.notes.append(
-                    f"There was no time for all station numbers at {port}, {protocol}."
-                )
-            if wire.heard.asked:
-                result.other_master = True
-            elif wire.heard.answered:
-                result.port = port
-                for name, number in sorted(wire.heard.answered):
-                    panel = name == _device("top").protocol.NAME
-                    result.stations.append(await (_panel if panel else _meter)(wire, number))
-            else:
-                continue
-            break
+        heard = await wire.listen(listen)
+        if heard.talking:
+            result.other_master = True
+            return heard
+        for model in ("top", "mt4") if port.baudrate > 9600 else ("mt4", "top"):
+            doing = f"{port}, {_device(model).protocol.NAME}"
+            devices = [_device(model, n) for n in likeliest_first(_device(model).numbers)]
+            if not heard.answered and not await wire.sweep(devices, partial(report, doing)):
+                result.notes.append(f"There was no time for all station numbers at {doing}.")
+        await wire.listen(LINGER)
+        result.other_master = bool(heard.asked)
+        for protocol, number in () if heard.asked else sorted(heard.answered):
+            result.port, examine = port, _panel if protocol == m2i.NAME else _meter
+            result.stations.append(await examine(wire, number))
         if wire.heard.talking and not (result.stations or result.other_master):
             result.notes.append(
                 f"Only garbage came back at {port}; check the polarity of the pair."
@@ -120,11 +119,12 @@ async def _response_time(wire: Wire, device: Device) -> float | None:
 
 async def _has(wire: Wire, device: Device, word: int, response_time: float | None) -> bool:
     for _ in range(2):
-        answer = await wire.ask(
-            device, device.read(word, 1), PATIENT / 4 + 2 * (response_time or PATIENT)
-        )
-        if isinstance(answer.reply, Data):
+        request = device.read(word, 1)
+        reply, _ = await wire.ask(device, request, PATIENT + 2 * (response_time or PATIENT))
+        if isinstance(reply, Data):
             return True
+        if isinstance(reply, Refusal):
+            device.refused(request)
     return False
 
 
@@ -160,7 +160,7 @@ async def _overhear(
         progress(f"{port}, listening", done / len(baudrates))
         async with open_wire(port) as wire:
             heard = await wire.listen(LISTEN)
-    panels = sorted(number for name, number in heard.asked if name == _device("top").protocol.NAME)
+    panels = sorted(number for name, number in heard.asked if name == m2i.NAME)
     if panels:
         result.port, result.role = port, "listen" if heard.answered else "slave"
         result.stations = [Found(number, "top") for number in panels]

@@ -27,7 +27,8 @@ from opcua_bridge.protocols.messages import (
 LISTEN = 1.5  # a master panel asks at least once a timeout, which is 1 s unless changed
 CHATTER = 8  # bytes; a floating line gives the odd 00 or FF with nobody on it
 QUICK = 0.012  # an MT4 starts its reply within 10.4 ms at 9600 baud
-PATIENT = 0.1  # for the likeliest station numbers
+PATIENT = 0.1  # for the likeliest station number
+LINGER = 0.4  # after a sweep, for a slow station at its end
 
 
 class Answer(NamedTuple):
@@ -93,15 +94,20 @@ class Wire:
         return Answer(self._reply, max(0.0, self._heard_at - sent - reply_time))
 
     async def sweep(
-        self, devices: Iterable[Device], go_on: Callable[[], bool] = lambda: True
-    ) -> None:
-        """Ask each without waiting long: a reply names its station, however late it comes."""
-        quick = QUICK * max(1, 9600 / self.port.baudrate) + self.port.byte_time
+        self, devices: Iterable[Device], in_time: Callable[[], bool] = lambda: True
+    ) -> bool:
+        """Ask each without waiting long: a reply names its station, however late it comes.
+
+        It stops if another master is heard. False if the time ran out.
+        """
+        quick = QUICK * max(1, 9600 / self.port.baudrate)
         for index, device in enumerate(devices):
-            if self.heard.asked or not go_on():
-                return
-            await self.ask(device, device.probes[0], max(quick, PATIENT * (index < 3)))
-        await self.listen(4 * PATIENT)
+            if self.heard.asked:
+                break
+            if not in_time():
+                return False
+            await self.ask(device, device.probes[0], quick if index else max(quick, PATIENT))
+        return True
 
     def _check(self) -> None:
         if self.receiver.lost.done():

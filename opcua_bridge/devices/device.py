@@ -24,5 +24,8 @@ class Device(Protocol):
 
     def read(self, start: int, count: int) -> Read: ...
 
+    def refused(self, request: Read) -> bool:
+        """The device has rejected this read for good. True if `read` will now ask in another way."""
+
     def gap(self, port: PortSettings) -> float:
         """The silence it needs between the end of a reply and the next request."""

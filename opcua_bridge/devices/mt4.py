@@ -62,6 +62,7 @@ class Meter:
         self._number = settings.number
         new = settings.firmware == "new"
         self._outputs = modbus_rtu.DISCRETE_INPUTS if new else modbus_rtu.COILS
+        self._output_count = 3
         self.stop_bits = 2 if new else 1
         self.probes: Sequence[Read] = [self.read(0, count) for count in range(1, 5)]
         kinds = dict.fromkeys(("Value", "HighPeak", "LowPeak"), "Double")
@@ -74,8 +75,14 @@ class Meter:
     def read(self, start: int, count: int) -> Read:
         if start < _OUTPUTS.start:
             return Read(self._number, start, count, modbus_rtu.INPUT_REGISTERS)
-        # The old firmware has one "coil", whose byte holds all three outputs.
-        return Read(self._number, 0, 1 if self._outputs == modbus_rtu.COILS else 3, self._outputs)
+        return Read(self._number, 0, self._output_count, self._outputs)
+
+    def refused(self, request: Read) -> bool:
+        """The old manual lists one coil whose byte holds all three outputs, so a meter may refuse
+        three. Three come first, since a meter that masks the byte would show Go and Hi as off."""
+        shorter = request.function == modbus_rtu.COILS and request.count == 3
+        self._output_count = 1 if shorter else 3
+        return shorter
 
     def gap(self, port: PortSettings) -> float:
         """The manual's 4.2 ms at 9600 baud, after the NUL that follows each reply."""

@@ -29,5 +29,8 @@ class Panel:
     def read(self, start: int, count: int) -> Read:
         return Read(self._number, start, count)
 
+    def refused(self, request: Read) -> bool:
+        return False
+
     def gap(self, port: PortSettings) -> float:
         return 0.0

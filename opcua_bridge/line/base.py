@@ -137,7 +137,7 @@ class BaseLine(ABC):
 
     async def _attach(self, link: Link) -> None:
         self._link = link
-        self._decoder.flush()
+        self._flush()
         self._heard_at = self._loop.time()
         self.health.port_open, self.health.last_error = True, ""
         await self._serve()
@@ -150,12 +150,16 @@ class BaseLine(ABC):
             for station in self.stations.values():
                 station.lose(f"the port of {self.settings.name} is not open")
 
-    def _send(self, message: Request | Reply) -> int:
-        data = self._protocol.encode(message)
+    def _send(self, message: Request | Reply, encoded: bytes | None = None) -> None:
+        data = encoded or self._protocol.encode(message)
         if self._link:
             self._link.write(data)
             self._record(True, data, message)
-        return len(data)
+
+    def _flush(self) -> int:
+        if begun := self._decoder.flush():
+            self._record(False, begun, "an unfinished frame")
+        return len(begun)
 
     def _receive(self, data: bytes) -> None:
         self._heard_at = self._loop.time()

@@ -47,15 +47,14 @@ class Unanswered:
 
 
 class Contact:
-    def __init__(self, probes: Sequence[Read], timeout: float, retries: int) -> None:
+    def __init__(self, probes: Sequence[Read], retries: int, now: float) -> None:
         self.unanswered = Unanswered()
         self.trusted = False  # until it is, the station gets nothing but probes
         self.offline = False
         self.stirring = False  # it has been heard from, though not beyond doubt
         self.probe_at = 0.0
-        self.waited_at = 0.0  # when it was last given the whole timeout in vain
+        self.waited_at = now  # when it was last given the whole timeout in vain
         self._probes = probes
-        self._timeout = timeout
         self._retries = retries
         self._failures = 0
         self._pause = FIRST_PAUSE
@@ -83,8 +82,13 @@ class Contact:
         self._failures, self._pause = 0, FIRST_PAUSE
         self.probe_at = now + HEARTBEAT
 
-    def failed(self, now: float, unused: float) -> None:
+    def timed_out(self, now: float, unused: float) -> None:
         """`unused` is the part of the timeout in which the line goes to other stations."""
+        self.failed(now, unused)
+        if not unused:
+            self.waited_at = now
+
+    def failed(self, now: float, unused: float = 0.0) -> None:
         self.trusted = self.stirring = False
         self._failures += 1
         self._listening_until = now + unused

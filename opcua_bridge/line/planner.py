@@ -2,12 +2,15 @@
 
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 from opcua_bridge.devices.device import Device
 from opcua_bridge.model.reading import Span
 from opcua_bridge.model.settings import LineSettings
+
+_START = itemgetter(0)
 
 
 class Block(NamedTuple):
@@ -47,19 +50,19 @@ def pieces(span: Span, limit: int) -> list[Block]:
     return [Block(at, min(at + step, span.end)) for at in range(span.start, span.end, step)]
 
 
-def plan(wanted: Iterable[Block], limit: int, costs: Costs) -> list[Block]:
+def plan(wanted: Iterable[tuple[int, int]], limit: int, costs: Costs) -> list[Block]:
     """The cheapest blocks of at most `limit` words, such that each wanted one lies whole in one.
 
     best[j] is the least cost of the first j wanted blocks. A request over i..j adds a term in i and
     a term in j, so the best i is the minimum of a sliding window, and the whole takes linear time.
     """
-    needs: list[Block] = []
-    for block in sorted(set(wanted)):
-        if needs and block.start == needs[-1].start:
-            needs[-1] = block
-        elif not needs or block.end > needs[-1].end:
-            needs.append(block)
-    overhead = costs.request / costs.word
+    needs: list[tuple[int, int]] = []  # plain tuples, which are several times quicker to make
+    for need in sorted(wanted):
+        if needs and need[0] == needs[-1][0]:
+            needs[-1] = need
+        elif not needs or need[1] > needs[-1][1]:
+            needs.append(need)
+    overhead = round(16 * costs.request / costs.word) / 16  # exact, so ties always fall alike
     best, firsts = [0.0], []
     window: deque[tuple[float, int]] = deque()
     for j, (start, end) in enumerate(needs):
@@ -67,31 +70,33 @@ def plan(wanted: Iterable[Block], limit: int, costs: Costs) -> list[Block]:
         while window and window[-1][0] > key:
             window.pop()
         window.append((key, j))
-        while len(window) > 1 and end - needs[window[0][1]].start > limit:
+        while len(window) > 1 and end - needs[window[0][1]][0] > limit:
             window.popleft()
         best.append(window[0][0] + end + overhead)
         firsts.append(window[0][1])
     blocks = []
     j = len(needs) - 1
     while j >= 0:
-        blocks.append(Block(needs[firsts[j]].start, needs[j].end))
+        blocks.append(Block(needs[firsts[j]][0], needs[j][1]))
         j = firsts[j] - 1
     return blocks[::-1]
 
 
-def covering(blocks: Sequence[Block], piece: Block) -> Block | None:
+def covering(blocks: Sequence[Block], piece: tuple[int, int]) -> Block | None:
     """The block of one plan that holds the whole piece."""
-    index = bisect_right(blocks, piece.start, key=lambda block: block.start) - 1
-    return blocks[index] if index >= 0 and blocks[index].end >= piece.end else None
+    index = bisect_right(blocks, piece[0], key=_START) - 1
+    return blocks[index] if index >= 0 and blocks[index].end >= piece[1] else None
 
 
 def plan_polls(
-    demand: Mapping[float, Iterable[Span]], limit: int, costs: Costs
+    demand: Mapping[float, Collection[Span]], limit: int, costs: Costs
 ) -> dict[float, list[Block]]:
     """A plan for each interval. What a faster block brings anyway is not asked for again."""
     plans: dict[float, list[Block]] = {}
     for interval in sorted(demand):
-        wanted = [piece for span in demand[interval] for piece in pieces(span, limit)]
+        spans = demand[interval]
+        wanted = [(start, start + length) for start, length, _ in spans if length <= limit]
+        wanted += (part for span in spans if span.length > limit for part in pieces(span, limit))
         for faster in plans.values():
             wanted = [piece for piece in wanted if not covering(faster, piece)]
         if wanted:

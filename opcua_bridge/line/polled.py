@@ -39,7 +39,7 @@ class PolledStation(BaseStation):
         wake: Callable[[], None],
     ) -> None:
         super().__init__(settings, context, hold=settings.hold, pieced=None)
-        self.contact = Contact(self.device.probes, line.timeout, line.retries)
+        self.contact = Contact(self.device.probes, line.retries, self._loop.time())
         self.polls = Polls()
         self.fetches: dict[Block, list[Waiter]] = {}
         self.tries: dict[Block, int] = {}
@@ -142,6 +142,10 @@ class PolledStation(BaseStation):
             self.polls.restart()
             self.review(now)
             self._announce(True)
+
+    def answered_late(self) -> None:
+        self.contact.answered_late(self._loop.time())
+        self._wake()
 
     def replan(self, now: float) -> None:
         self._planned_costs = self.costs

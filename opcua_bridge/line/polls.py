@@ -25,6 +25,7 @@ class Poll:
 class Polls:
     def __init__(self) -> None:
         self.outdated = False
+        self.active = False  # there is demand, or a plan left over from some
         self.replan_at = 0.0
         self._demand: dict[float, Counter[Span]] = {}
         self._unserved: set[int] = set()  # words that a new watcher waits for
@@ -34,6 +35,7 @@ class Polls:
     def want(self, span: Span, interval: float, *, served: bool) -> None:
         spans = self._demand.setdefault(interval, Counter())
         spans[span] += 1
+        self.active = True
         if not served:
             self._unserved.update(range(span.start, span.end))
         self.outdated |= spans[span] == 1 or not served
@@ -77,21 +79,27 @@ class Polls:
                     poll = Poll(due, block, interval, interval)
                 heapq.heappush(self._queues.setdefault(poll.urgency, []), poll)
         self._totals = [(i, len(plan), sum(b.length for b in plan)) for i, plan in plans.items()]
-        self.outdated = False
+        self.outdated, self.active = False, bool(plans)
         self.replan_at = now + REST_A_SPAN * sum(map(len, self._demand.values()))
 
     def heads(self) -> list[Poll]:
         return [queue[0] for queue in self._queues.values() if queue]
 
-    def done(self, poll: Poll, now: float, stretch: float, rest: float = 0.0) -> None:
+    def take(self, poll: Poll, now: float, stretch: float) -> None:
         """Keep to the beat, without a burst after a delay or credit for having been early."""
         heapq.heappop(self._queues[poll.urgency])
-        period = poll.interval * stretch
-        poll.due = max(min(poll.due, now) + period, now + rest)
+        poll.due = max(min(poll.due, now) + poll.interval * stretch, now)
         poll.urgency = poll.interval
         heapq.heappush(self._queues.setdefault(poll.interval, []), poll)
         if self._unserved:
             self._unserved.difference_update(range(*poll.block))
+
+    def repeat(self, poll: Poll, due: float) -> None:
+        """A poll that was taken has brought nothing."""
+        poll.due = due
+        self._unserved.update(range(*poll.block))
+        for queue in self._queues.values():
+            heapq.heapify(queue)
 
     def needs(self, costs: Costs) -> tuple[float, float]:
         """The seconds that one round of all blocks takes, and the share of the line asked for."""

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 from opcua_bridge.line.planner import Block
@@ -16,6 +17,8 @@ log = logging.getLogger(__name__)
 POLL_SHARE = 0.25  # seconds that polls are owed for each second of writes and reads
 MOST_OWED = 0.025  # so a burst of up to 100 ms goes through unbroken
 RELIEVED = 0.9  # an overload is over below this load, so that one on the edge is logged once
+
+_PROBE_AT = attrgetter("contact.probe_at")
 
 
 class Turn(NamedTuple):
@@ -51,6 +54,11 @@ class Turns:
             self._owed = 0.0
         return routine or write or read
 
+    def following(self, now: float) -> Turn | None:
+        """The turn after the poll that is on the wire, unless a client is waiting for one."""
+        self._probed_last = False
+        return None if self._write() or self._read() else self._routine(now)
+
     def taken(self, turn: Turn, seconds: float) -> None:
         if isinstance(turn.work, WriteFrame | Block):
             self._owed = min(self._owed + seconds * POLL_SHARE, 4 * MOST_OWED)
@@ -63,7 +71,9 @@ class Turns:
 
     def weigh(self) -> None:
         """Compare what is asked of the line with what it can carry."""
-        needs = [s.polls.needs(s.costs) for s in self._stations if s.health.connected]
+        needs = [
+            s.polls.needs(s.costs) for s in self._stations if s.polls.active and s.health.connected
+        ]
         load = sum(share for _, share in needs)
         self._health.cycle_time = sum(seconds for seconds, _ in needs)
         self.stretch = max(1.0, load)
@@ -89,7 +99,7 @@ class Turns:
 
     def _routine(self, now: float) -> Turn | None:
         poll = self._poll(now)
-        station = min(self._stations, key=lambda each: each.contact.probe_at)
+        station = min(self._stations, key=_PROBE_AT)
         self.wake_at = min(self.wake_at, station.contact.probe_at)
         if station.contact.probe_at <= now and not (poll and self._probed_last):
             return Turn(station, None)
@@ -98,7 +108,7 @@ class Turns:
     def _poll(self, now: float) -> Turn | None:
         best, best_rank, replan_at = None, (True, math.inf), math.inf
         for station in self._stations:
-            if not station.contact.trusted:
+            if not (station.contact.trusted and station.polls.active):
                 continue
             if station.polls.outdated and now < station.polls.replan_at:
                 replan_at = min(replan_at, station.polls.replan_at)

@@ -58,8 +58,7 @@ async def export_nodeset(plant: Plant, out: TextIO, begin: Begin) -> None:
     uris, models, *rest = types
     uris.insert(0, Element("Uri"))
     uris[0].text = PLANT_URI
-    model = SubElement(models, "Model", ModelUri=PLANT_URI)
-    model.extend(models[0])
+    SubElement(models, "Model", ModelUri=PLANT_URI)
     out.write(f'<?xml version="1.0" encoding="utf-8"?>\n<UANodeSet xmlns="{_NODESET}">\n  ')
     out.writelines(tostring(element, "unicode") for element in (uris, models, *rest))
     out.writelines(

@@ -92,7 +92,8 @@ def test_yaml_traps_are_escaped(load):
 def test_keys_and_keywords_ignore_case_and_anchors_work(load):
     config = load(
         "Web: OFF\nLINES:\n- Port: com3\n  Parity: EVEN\n  Stations:\n"
-        "  - &a {Name: A, Station: 01, Model: XTop, Writable: ALL, Tags: [{Name: T, Address: d5, Type: Float32, Access: RW}]}\n"
+        "  - &a {Name: A, Station: 01, Model: XTop, Writable: ALL, "
+        "Tags: [{Name: T, Address: d5, Type: Float32, Access: RW}]}\n"
         "  - {<<: *a, name: B, station: 2}\n"
     )
     assert (config.web, str(config.lines[0].port), config.lines[0].port.url) == (

@@ -2,6 +2,7 @@
 
 import asyncio
 import copy
+import socket
 
 import yaml
 
@@ -27,6 +28,11 @@ TAGS = [
     {"name": "Recipe", "address": "D0300", "type": "string", "length": 16, "access": "rw"},
     {"name": "Profile", "address": "D0400", "type": "uint16", "count": 8, "access": "rw"},
 ]
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as sock:
+        return sock.getsockname()[1]
 
 
 def writes(device):

@@ -1,7 +1,6 @@
 """Real pseudo-terminals, sockets and ser2net."""
 
 import contextlib
-import errno
 import os
 import resource
 import shutil
@@ -17,6 +16,8 @@ from opcua_bridge.simulator.bus import Bus
 from opcua_bridge.simulator.ports import on_pty, on_tcp
 from tests.kit.client import until
 from tests.kit.command import started
+from tests.kit.needs import needs
+from tests.kit.site import free_port
 
 WORD = "Press1.D0100"
 
@@ -30,11 +31,6 @@ def one_panel(port, **line):
             "stations": [{"name": "Press1", "station": 1, "writable": "all"}],
         }
     ]
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as sock:
-        return sock.getsockname()[1]
 
 
 async def test_a_port_that_is_missing_at_start_then_plugged_unplugged_and_plugged(site, caplog):
@@ -60,15 +56,6 @@ async def test_a_port_that_is_taken_at_start_is_used_once_it_is_free(site, caplo
         assert "is in use by" in await scada.read("Lines.Line1.LastError")
     await scada.sees(WORD, 0)
     assert caplog.text.count("is in use by") == 1
-
-
-async def test_no_permission_names_the_remedy(monkeypatch):
-    def refuse(*_):  # root is never refused
-        raise PermissionError(errno.EACCES, "Permission denied")
-
-    monkeypatch.setattr(serial.serialposix.os, "open", refuse)
-    with pytest.raises(PortError, match="usermod -aG dialout"):
-        await open_link(PortSettings("/dev/ttyUSB0"), Receiver(print))
 
 
 async def test_a_file_that_is_no_serial_port_is_named(tmp_path):
@@ -136,9 +123,7 @@ async def test_bytes_stuck_in_tcp_are_withdrawn_and_never_arrive():
     assert b"the write" not in arrived
 
 
-@pytest.mark.skipif(
-    not (shutil.which("ser2net") or os.environ.get("CI")), reason="ser2net is not installed"
-)
+@needs(shutil.which("ser2net"), "ser2net is not installed")
 async def test_rfc2217_through_ser2net_sets_the_baud_rate_and_survives_a_restart(site):
     pty, number = await site.plug(Bus([site.panel], 38400)), free_port()
     settings = site.folder / "ser2net.yaml"

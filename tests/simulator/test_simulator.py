@@ -1,4 +1,3 @@
-import os
 import shutil
 from asyncio import sleep
 
@@ -8,6 +7,7 @@ from opcua_bridge.simulator.bus import Bus
 from opcua_bridge.simulator.devices import Meter, Panel
 from tests.kit.clock import now, on_fake_clock
 from tests.kit.command import command
+from tests.kit.needs import needs
 
 
 @pytest.mark.parametrize("baudrate", [9600, 115200])
@@ -29,9 +29,7 @@ async def test_a_meter_answers_with_the_manuals_bytes_and_its_nul():
     assert arrived == [bytes.fromhex("01 04 08 08 9B 00 01 08 9C 00 00 F0 EC 00")]
 
 
-@pytest.mark.skipif(
-    not (shutil.which("mbpoll") or os.environ.get("CI")), reason="mbpoll is not installed"
-)
+@needs(shutil.which("mbpoll"), "mbpoll is not installed")
 async def test_mbpoll_reads_a_simulated_meter(site):
     port = await site.plug(Bus([Meter(7)], 9600))
     arguments = "-m rtu -a 7 -b 9600 -P none -t 3 -r 1 -c 4 -1 -q -o 5".split()  # noqa: SIM905

@@ -1,0 +1,115 @@
+"""Coverage-guided fuzzing of the parsers that we wrote.
+
+Usage: python -m benchmarks.fuzz SECONDS [TARGET]. A finding is left in the temporary folder.
+"""
+
+import contextlib
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import atheris
+
+with atheris.instrument_imports(include=["opcua_bridge"]):
+    from opcua_bridge.config import ConfigError, load_config
+    from opcua_bridge.model.address import Address, parse_range
+    from opcua_bridge.protocols import m2i, modbus_rtu
+    from opcua_bridge.protocols.messages import Data, Garbled, Noise, Read, Refusal, Write
+
+EXAMPLES = Path(__file__).parents[1] / "config"
+KEPWARE = (
+    b"Tag Name,Address,Data Type,Client Access,Scan Rate,Scaling,Raw Low,Raw High,Scaled Low,"
+    b"Scaled High,Negate Value\nA,D1 [4],Word Array,RO,100,Linear,0,9,0,1,1\nB,D3.16H,String,R/W\n"
+)
+
+
+def _frames(protocol, data):
+    """However the bytes are split, the messages are the same, and each one encodes back."""
+
+    def decode(*pieces):
+        decoder = protocol.decoder()
+        found = [m for piece in pieces for m, _ in decoder.feed(piece)]
+        return [each for each in found if not isinstance(each, Noise | Garbled)]
+
+    messages = decode(data)
+    assert messages == decode(*(data[at : at + 3] for at in range(0, len(data), 3)))
+    for message in messages:
+        assert decode(protocol.encode(message)) == [message]
+
+
+def fuzz_m2i(data, folder):
+    _frames(m2i, data)
+    _frames(m2i, data + b"\x04%02X" % ((sum(data[1:]) + 4) % 256))
+
+
+def fuzz_modbus(data, folder):
+    _frames(modbus_rtu, data)
+    _frames(modbus_rtu, data + modbus_rtu.crc(data))
+
+
+def fuzz_address(data, folder):
+    try:
+        first, last = parse_range(data.decode(errors="replace"))
+    except ValueError:
+        return
+    assert Address.parse(str(first)) == first <= last
+
+
+def fuzz_config(data, folder):
+    (folder / "fuzzed.yaml").write_bytes(data)
+    with contextlib.suppress(ConfigError):
+        load_config(folder / "fuzzed.yaml")
+
+
+def fuzz_table(data, folder):
+    (folder / "mixer1.csv").write_bytes(data)
+    fuzz_config(
+        b"lines: [{port: x, stations: [{name: P, station: 1, tag_files: mixer1.csv}]}]", folder
+    )
+
+
+TARGETS = {
+    "m2i": (
+        fuzz_m2i,
+        [m2i.encode(m) for m in (Read(1, 2, 3), Write(1, 2, (3,)), Data(1, (2,)), Refusal(1, "2"))],
+    ),
+    "modbus": (
+        fuzz_modbus,
+        [modbus_rtu.encode(m) for m in (Read(1, 0, 4, 4), Data(1, (2, 3), 4), Refusal(1, "02", 1))],
+    ),
+    "address": (fuzz_address, [b"D0100.03-SYS101.2", b"5~9"]),
+    "config": (fuzz_config, [path.read_bytes() for path in EXAMPLES.glob("*.yaml")]),
+    "table": (fuzz_table, [(EXAMPLES / "mixer1.csv").read_bytes(), KEPWARE]),
+}
+
+
+def main(seconds, name=None):
+    if name is None:
+        runs = [
+            subprocess.run([sys.executable, "-m", __spec__.name, seconds, each]) for each in TARGETS
+        ]
+        sys.exit(any(run.returncode for run in runs))
+    target, seeds = TARGETS[name]
+    folder = Path(tempfile.mkdtemp(prefix=f"fuzz-{name}-"))
+    shutil.copy(EXAMPLES / "mixer1.csv", folder)
+    (corpus := folder / "corpus").mkdir()
+    for index, seed in enumerate(seeds):
+        (corpus / str(index)).write_bytes(seed)
+    options = (
+        f"-max_total_time={seconds}",
+        "-timeout=10",
+        "-rss_limit_mb=1000",
+        "-verbosity=0",
+        "-print_final_stats=1",
+    )
+    atheris.Setup(
+        [name, str(corpus), f"-artifact_prefix={folder}/", *options],
+        lambda data: target(data, folder),
+    )
+    atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,81 @@
+import signal
+
+import pytest
+from asyncua import ua
+
+from opcua_bridge.config.logins import hash_password
+from opcua_bridge.model.errors import Failure
+from opcua_bridge.simulator.bus import Bus
+from opcua_bridge.simulator.devices import Panel
+from tests.kit.client import until
+
+WORD = "Press1.D0100"
+
+
+@pytest.mark.parametrize("by", ["SIGHUP", "--watch"])
+async def test_a_changed_table_is_applied_and_a_broken_file_is_not(site, by):
+    def save(path, text):
+        path.write_text(text)
+        if by == "SIGHUP":
+            process.process.send_signal(signal.SIGHUP)
+
+    (table := site.folder / "tags.csv").write_text("name,address\nOld,1\nMoved,2\n")
+    await site.configure(tags=None, tag_files=["tags.csv"])
+    site.panel.memory[1:4] = 1, 2, 3
+    process = await site.run(*[by] * (by == "--watch"))
+    scada = await site.connect()
+    await scada.watch("Press1.Old", "Press1.Moved", WORD)
+    await scada.sees("Press1.Moved", 2)
+    save(table, "name,address\nNew,1\nMoved,3\n")
+    await scada.sees("Press1.Old", "BadNodeIdUnknown")
+    await scada.sees("Press1.Moved", 3)
+    save(site.file, site.file.read_text() + "lnies: 1\n")
+    await process.says(r"(?s)plant.yaml:\d+: .*did you mean lines.*the running settings stay")
+    assert (await scada.read("Press1.New"), scada.values(WORD)) == (1, [0])
+
+
+async def test_untouched_lines_run_on_while_others_are_added_changed_and_removed(site):
+    ports = [await site.plug(Bus([Panel(1), Panel(2)]), name) for name in "ab"]
+    first = {"name": "A", "port": ports[0], "stations": [{"name": "Press1", "station": 1}]}
+    second = {"name": "B", "port": ports[1], "stations": [{"name": "Press2", "station": 1}]}
+    await site.start(lines=[first])
+    scada, line = await site.connect(), site.bridge.plant.lines["A"]
+    await scada.watch(WORD)
+    await site.reload(lines=[second, first])
+    await scada.watch(other := "Press2.D0100")
+    await scada.sees(other, 0)
+    await site.reload(
+        lines=[first, {**second, "stations": [{"name": "Press2", "station": 2, "writable": "all"}]}]
+    )
+    assert await scada.write(other, 7) == "Good"
+    await scada.sees(other, 7)
+    await site.reload(lines=[first])
+    await scada.sees(other, "BadNodeIdUnknown")
+    await site.reload(lines=[first, second])
+    await scada.sees(other, 0)
+    assert (site.bridge.plant.lines["A"], scada.values(WORD)) == (line, [0])
+
+
+async def test_changed_users_apply_to_open_sessions(site):
+    users = [
+        {"name": name, "password_hash": hash_password(name), "access": "write"} for name in "abc"
+    ]
+    await site.start(server={"users": users})
+    demoted, hidden, removed = [await site.connect(name, name) for name in "abc"]
+    await hidden.watch(WORD)
+    await site.reload(
+        server={
+            "users": [{**users[0], "access": "read"}, {**users[1], "stations": {"Press1": "none"}}]
+        }
+    )
+    assert await demoted.write(WORD, 1) == "BadUserAccessDenied"
+    await hidden.sees(WORD, "BadUserAccessDenied")
+    with pytest.raises(ua.uaerrors.BadSessionIdInvalid):
+        await removed.read(WORD)
+    await until(lambda: len(site.bridge.server.clients()) == 2)
+
+
+async def test_what_needs_a_restart_is_refused_whole(site, scada):
+    with pytest.raises(Failure, match="need a restart"):
+        await site.reload(server={"security": "encrypted"}, writable=None)
+    assert await scada.write(WORD, 1) == "Good"
