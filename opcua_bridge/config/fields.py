@@ -22,8 +22,8 @@ POLICIES = ("Basic256Sha256", "Aes128_Sha256_RsaOaep", "Aes256_Sha256_RsaPss")
 MODES = ("SignAndEncrypt", "Sign")
 
 _NUMBER = re.compile(r"[+-]?(\d{1,30}(\.\d{0,30})?|\.\d{1,30})([eE][+-]?\d{1,2})?", re.ASCII)
-_FLAGS = dict.fromkeys(("true", "yes", "on", "1"), True)
-_FLAGS |= dict.fromkeys(("false", "no", "off", "0"), False)
+_FLAGS = dict.fromkeys(("true", "yes", "on", "1", "1.0"), True)
+_FLAGS |= dict.fromkeys(("false", "no", "off", "0", "0.0"), False)
 
 
 class Setting:
@@ -65,9 +65,9 @@ def keyword(options: Iterable[str]) -> Setting:
     known = {option.casefold(): option for option in options}
 
     def convert(text: str) -> str:
-        if text.casefold() not in known:
+        if (folded := unicodedata.normalize("NFKC", text).casefold()) not in known:
             raise ValueError(f"{text!r} is not known; {suggest(text, known.values())}")
-        return known[text.casefold()]
+        return known[folded]
 
     return scalar(convert, enum=[float(o) if o[0].isdigit() else o for o in known.values()])
 
@@ -100,8 +100,10 @@ def number(text: str) -> Fraction:
 
 def ratio(text: str) -> Fraction:
     """A number, or one over another, for factors such as 100/4095 that no decimal holds."""
-    top, slash, bottom = (part.strip() for part in text.partition("/"))
-    return number(top) / (nonzero(number(bottom)) if slash else 1)
+    top, _, bottom = (part.strip() for part in text.partition("/"))
+    if _NUMBER.fullmatch(top) and _NUMBER.fullmatch(bottom):
+        return number(top) / nonzero(number(bottom))
+    return number(text)
 
 
 def nonzero(value: Fraction) -> Fraction:

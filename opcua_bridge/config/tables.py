@@ -12,6 +12,19 @@ from opcua_bridge.config.schema import TagFileKeys, TagKeys
 from opcua_bridge.config.sheets import Number, read_rows
 from opcua_bridge.config.tree import Section
 
+# Any other unknown column is a mistake: ignoring one called "factor" would serve wrong values.
+_REMARKS = (
+    "no",
+    "no.",
+    "note",
+    "notes",
+    "remark",
+    "remarks",
+    "comment",
+    "comments",
+    "번호",
+    "비고",
+)
 _RANGE = re.compile(r"\[?\s*(\S+?)\s*(?:\.\.|~|;|\u2013|, | to |(?<=[\d ])-)\s*(\S+?)\s*\]?")
 _PAIR = re.compile(r"\[?([^,]+),([^,\]]+)\]?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
@@ -25,8 +38,11 @@ def read_table(path: Path, table: TagFileKeys, problems: Problems) -> Iterator[S
     known = kepware.COLUMNS if from_kepware else tuple(TagKeys.model_fields)
     header = Place(str(path), number)
     for index, (column, title) in enumerate(zip(columns, titles, strict=True)):
+        if column in _REMARKS or column.startswith("#"):
+            continue
         if column and column not in known:
-            problems.add(header, f"{title!r} is not a column of a tag; {suggest(column, known)}")
+            hint = f"to have it ignored, call it #{title}; else {suggest(column, known)}"
+            problems.add(header, f"{title!r} is not a column of a tag; {hint}")
         elif column and columns.index(column) < index:
             problems.add(header, f"the column {title!r} is there twice; keep one")
     numeric = kepware.NUMBERS if from_kepware else ("scale", "offset")
@@ -49,6 +65,8 @@ def read_table(path: Path, table: TagFileKeys, problems: Problems) -> Iterator[S
                 for column, text in filled
                 if column in known
             }
+            if not row:
+                continue
             if "address" in row:
                 row["address"] = _address(row["address"])
             section = Section(place)

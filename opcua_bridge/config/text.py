@@ -61,7 +61,11 @@ def _declared(data: bytes) -> str | None:
 
 
 def _guess(data: bytes, file: str, problems: Problems, how: str) -> str:
-    fitting = [encoding for encoding in ("utf-8", "cp949", "cp1252") if _fits(data, encoding)]
+    as_utf8 = data.decode(errors="replace")
+    damaged = as_utf8.count("\ufffd")
+    if len(as_utf8) - len(as_utf8.encode("ascii", "ignore")) >= 4 * damaged:
+        return "utf-8"  # with a few bad bytes, which are better reported than the rest misread
+    fitting = [encoding for encoding in ("cp949", "cp1252") if _fits(data, encoding)]
     if fitting != ["cp949", "cp1252"]:
         return fitting[0] if fitting else "utf-8"
     # Everyday Korean and its symbols lie in these rows; a Western letter and its neighbour do not.

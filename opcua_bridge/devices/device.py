@@ -25,7 +25,7 @@ class Device(Protocol):
     def read(self, start: int, count: int) -> Read: ...
 
     def refused(self, request: Read) -> bool:
-        """The device has rejected this read for good. True if `read` will now ask in another way."""
+        """The device has rejected this read for good. True if `read` now asks in another way."""
 
     def gap(self, port: PortSettings) -> float:
         """The silence it needs between the end of a reply and the next request."""

@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 TRACE_LENGTH = 500  # several seconds of a full line; the status page collects twice a second
 RESTART_PAUSE = 1.0  # keeps a defect that recurs from filling the log
 HEALTH_WINDOW = 1.0
+HALF_OPEN = 4.0  # a converter that passes nothing on for this long may have forgotten us
 GLITCH = 2  # stray bytes that a driver makes by switching on and off
 
 
@@ -130,7 +131,7 @@ class BaseLine(ABC):
         """Work the open port. Return to have it reopened."""
 
     @abstractmethod
-    def _handle(self, message: Message, size: int) -> None: ...
+    def _handle(self, message: Message, raw: bytes) -> None: ...
 
     def _stop(self) -> None:  # noqa: B027
         """The line has been cancelled."""
@@ -165,7 +166,7 @@ class BaseLine(ABC):
         self._heard_at = self._loop.time()
         for message, raw in self._decoder.feed(data):
             self._record(False, raw, message)
-            self._handle(message, len(raw))
+            self._handle(message, raw)
 
     def _record(self, sent: bool, data: bytes, meaning: object) -> None:
         frame = Frame(next(self._frame_numbers), time.time(), sent, data, meaning)

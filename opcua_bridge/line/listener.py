@@ -45,9 +45,9 @@ class ListenerLine(PassiveLine):
         for station in self.stations.values():
             station.pairing.lost_reply()
 
-    def _handle(self, message: Message, size: int) -> None:
+    def _handle(self, message: Message, raw: bytes) -> None:
         if isinstance(message, Noise | Garbled):
-            self._miss(message, size)
+            self._miss(message, raw)
         elif station := self.stations.get(message.station):
             if isinstance(message, Read | Write):
                 station.health.requests += 1
@@ -58,12 +58,12 @@ class ListenerLine(PassiveLine):
             else:
                 station.overhear(message, self._heard_at)
 
-    def _miss(self, message: Noise | Garbled, size: int) -> None:
+    def _miss(self, message: Noise | Garbled, raw: bytes) -> None:
         """Whatever we could not read may have been a request to any station."""
         if isinstance(message, Garbled):
             if station := self.stations.get(message.station):
                 station.health.checksum_errors += 1
-        elif size <= GLITCH and not self.trace[-1].data.strip(b"\x00\xff"):
+        elif len(raw) <= GLITCH and not raw.strip(b"\x00\xff"):
             return
         for station in self.stations.values():
             station.pairing.lost_request()

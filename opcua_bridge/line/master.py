@@ -5,7 +5,7 @@ import functools
 import time
 from collections.abc import Callable
 
-from opcua_bridge.line.base import BaseLine, Context
+from opcua_bridge.line.base import HALF_OPEN, BaseLine, Context
 from opcua_bridge.line.conversation import Conversation
 from opcua_bridge.line.memory import Stamp
 from opcua_bridge.line.planner import Block
@@ -20,7 +20,6 @@ from opcua_bridge.protocols.messages import Ack, Data, Message, Refusal, Request
 SHORT_TIMEOUT = 0.016  # on top of three turnarounds; a USB adapter may hold bytes this long
 UNKNOWN_TURNAROUND = 0.025  # until any station on the line has been timed
 PATIENT_EVERY = 30.0  # one whole timeout this often costs the living stations about 3%
-HALF_OPEN = 4.0  # a converter that passes nothing on for this long may have forgotten us
 REST = 10  # a block that keeps failing rests this many times as long as it held the line
 
 
@@ -60,8 +59,8 @@ class MasterLine(BaseLine):
             self._talk.end()
             self._publish()
 
-    def _handle(self, message: Message, size: int) -> None:
-        self._talk.hear(message, size)
+    def _handle(self, message: Message, raw: bytes) -> None:
+        self._talk.hear(message, len(raw))
 
     def _stop(self) -> None:
         for station in self.stations.values():
@@ -110,7 +109,8 @@ class MasterLine(BaseLine):
         self, station: PolledStation, block: Block, *, look_ahead: bool = False
     ) -> Sample | None:
         """One try at a block. None if there will be another."""
-        tries, last_try = station.tries.get(block, 0), self.settings.retries + 1
+        # One failure says nothing about the block, since that is also how a station dies.
+        tries, last_try = station.tries.get(block, 0), max(2, self.settings.retries + 1)
         may_shrink = block.length > SMALLEST_BLOCK
         if tries == last_try and may_shrink:  # is it the length, or the address?
             reply = await self._ask(station, request := station.device.read(block.end - 1, 1))
@@ -129,13 +129,11 @@ class MasterLine(BaseLine):
                 station.memory.store, block.start, reply.words, stamp
             )
             return Sample(reply.words, GOOD, stamp.time)
-        if station.contact.exhausted:  # the station is gone, not the block
-            return None
         final = isinstance(reply, Refusal) and reply.final
         if final and station.device.refused(request):
             return None
         tries = station.tries[block] = last_try + 1 if final else tries + 1
-        if tries < last_try + may_shrink:
+        if tries < last_try + may_shrink or station.contact.exhausted:
             return None
         return Sample((), Quality.BadCommunicationError, time.time())
 

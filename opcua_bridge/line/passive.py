@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Mapping
 
-from opcua_bridge.line.base import BaseLine, BaseStation, Context
+from opcua_bridge.line.base import HALF_OPEN, BaseLine, BaseStation, Context
 from opcua_bridge.model.reading import Quality
 from opcua_bridge.model.settings import StationSettings
 
@@ -41,7 +41,7 @@ class PassiveLine(BaseLine):
             for station in self.stations.values():
                 if now - station.heard_at > silence:
                     station.lose(f"{self.silence_means} for {silence:g} s")
-            if self.settings.port.remote and now - self._heard_at > silence:
+            if self.settings.port.remote and now - self._heard_at > max(silence, HALF_OPEN):
                 return  # the converter may have restarted without telling us
 
     def _record(self, sent: bool, data: bytes, meaning: object) -> None:

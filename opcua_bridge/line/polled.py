@@ -127,7 +127,6 @@ class PolledStation(BaseStation):
         self.contact.offline, self.contact.trusted = True, False
         if self.memory.outage is not quality:
             self.memory.begin_outage(quality)
-        self.tries.clear()
         self._release_fetches()
         for frame in [frame for frame, station in self._writes.items() if station is self]:
             del self._writes[frame]

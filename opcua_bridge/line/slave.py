@@ -81,7 +81,7 @@ class SlaveLine(PassiveLine):
         for station in self.stations.values():
             station.stopped = True
 
-    def _handle(self, message: Message, size: int) -> None:
+    def _handle(self, message: Message, raw: bytes) -> None:
         if isinstance(message, Garbled) and message.is_request:
             if station := self.stations.get(message.station):
                 station.health.checksum_errors += 1

@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Callable, Iterator
 from typing import Any, TextIO
-from xml.etree.ElementTree import Element, SubElement, fromstring, tostring
+from xml.etree.ElementTree import Element, SubElement, fromstring, indent, tostring
 
 from asyncua import ua
 
@@ -118,6 +118,7 @@ def _property_value(value: Any) -> Element:
         SubElement(body, field).text = str(getattr(value, field))
     for field in () if name == "Range" else ("DisplayName", "Description"):
         SubElement(SubElement(body, field), "Text").text = getattr(value, field).Text
+    indent(outer)  # asyncua's importer takes an element with no text at all for a null
     return outer
 
 

@@ -125,17 +125,19 @@ class Instances:
         catalog, path = entry.catalog, f"{station}.{rest}"
         if rest == "Words" and _any_words(catalog):
             starts = range(0, catalog.size, FOLDER_WORDS)
-            folders = (_word_folder(catalog, at) for at in starts if _any_words(catalog, at))
+            folders = [_word_folder(catalog, at) for at in starts if _any_words(catalog, at)]
             node = _object(path, _FOLDER, _COMPONENT, lambda: _under(station, _ORGANIZES, folders))
             node.name = self._declared(_PANEL)["Words"].name
             return node
         start = int(match[1]) * FOLDER_WORDS if (match := _WORD_FOLDER.fullmatch(rest)) else -1
         if start < 0 or not _any_words(catalog, start) or rest != _word_folder(catalog, start):
             return None
-        words = (
-            str(Address(word)) for word in catalog.browsable_words(start, start + FOLDER_WORDS)
-        )
-        return _object(path, _FOLDER, _ORGANIZES, lambda: _under(station, _ORGANIZES, words))
+
+        def words() -> Iterator[Link]:
+            listed = catalog.browsable_words(start, start + FOLDER_WORDS)
+            return _under(station, _ORGANIZES, (str(Address(word)) for word in listed))
+
+        return _object(path, _FOLDER, _ORGANIZES, words)
 
     def _tag(self, station: str, entry: Entry, tag: Tag) -> Node:
         catalog, path, address = entry.catalog, f"{station}.{tag.name}", tag.address

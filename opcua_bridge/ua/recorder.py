@@ -38,6 +38,7 @@ class _Recording:
         self.source = source
         self.last: Row | None = None
         self._name, self._recorder = name, recorder
+        self._began = _micros(time.time())
         station, tag, interval = source
         self.watch = station.watch(tag.span, interval, self._sampled)
 
@@ -60,8 +61,8 @@ class _Recording:
             self._add(self.last._replace(time=_micros(now)))
 
     def _add(self, row: Row) -> None:
-        # A slave's value may be older than the outage that it follows, but it stands from now.
-        earliest = self.last.time + 1 if self.last else self._recorder.started
+        # A value may be older than the gap that it follows, but it stands from now.
+        earliest = self.last.time + 1 if self.last else self._began
         self.last = row if row.time >= earliest else row._replace(time=_micros(time.time()))
         self._recorder.add(self._name, self.last)
 
@@ -69,7 +70,6 @@ class _Recording:
 class Recorder:
     def __init__(self, plant: Plant, settings: ServerSettings) -> None:
         self.settings = settings
-        self.started = _micros(time.time())
         self._plant = plant
         self._path = settings.state_dir / FILE_NAME
         self._recordings: dict[str, _Recording] = {}

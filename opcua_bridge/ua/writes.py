@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import logging
 import math
+import reprlib
 import struct
 from dataclasses import dataclass
 from typing import Any
@@ -28,6 +29,8 @@ log = logging.getLogger("opcua_bridge.audit")
 
 _NUMBERS = range(ua.VariantType.SByte, ua.VariantType.Double + 1)
 _LONGEST_LOGGED = 200
+_BRIEF = reprlib.Repr()
+_BRIEF.maxstring, _BRIEF.maxlist, _BRIEF.maxlevel = _LONGEST_LOGGED, 64, 1
 
 
 @dataclass(slots=True)
@@ -51,7 +54,7 @@ class Writes:
         check_count(call.parameters.NodesToWrite, limits.OPERATIONS)
         user, session = call.session.user, call.session
         attempts = [self._check(asked, user) async for asked in paced(call.parameters.NodesToWrite)]
-        timeout = call.time_left(limits.LONGEST_WRITE_WAIT)
+        timeout = 0.0 if session.closed else call.time_left(limits.LONGEST_WRITE_WAIT)
         queued = []
         accepted = (attempt for attempt in attempts if attempt.station and timeout > 0)
         for station, run in itertools.groupby(accepted, key=lambda attempt: attempt.station):
@@ -144,10 +147,9 @@ class Writes:
         async for attempt in paced(attempts):
             asked = attempt.asked
             value = asked.Value.Value.Value
-            shown = value[:_LONGEST_LOGGED] if isinstance(value, list | str | bytes) else value
             part = f"[{asked.IndexRange[:50]}]" if asked.IndexRange else ""
             message = (
-                f"{user} at {call.channel.peer} wrote {repr(shown)[:_LONGEST_LOGGED]} to "
+                f"{user} at {call.channel.peer} wrote {_BRIEF.repr(value)} to "
                 f"{asked.NodeId.to_string()[: 2 * _LONGEST_LOGGED]}"
                 f"{part}: {status_name(attempt.status)}"
             )

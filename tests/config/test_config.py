@@ -153,6 +153,7 @@ def test_ambiguous_bytes_say_what_was_assumed_and_how_to_choose(load):
         (tags("name: A, address: 1, unit: %"), '7: .*as in "%"'),
         (SMALLEST + "---\n" + SMALLEST, "7: a second document"),
         (SMALLEST + "x: \x01", "6: has a control character"),
+        (tags("name: Größe µ°, address: 1").encode() + b"# \xe9", "8: is not utf-8 text"),
         (SMALLEST + "version: 2", "6: version: '2' is not a whole number from 1 to 1"),
         (
             SMALLEST + "    baudrat: 9600",
@@ -238,7 +239,7 @@ def test_ambiguous_bytes_say_what_was_assumed_and_how_to_choose(load):
         (SMALLEST + "server: {certificate: a.pem}", "6: .*go together"),
         (
             SMALLEST
-            + f"server: {{users: [{{name: a, password_hash: {HASH}, stations: {{Pres1: write}}}}]}}",
+            + f"server: {{users: [{{name: a, password_hash: {HASH}, stations: {{Pres1: read}}}}]}}",
             "6: .*did you mean Press1",
         ),
         (SMALLEST + "web: {listen: '0.0.0.0:8480'}", "6: .*needs TLS"),

@@ -70,6 +70,7 @@ def test_a_clean_table(table):
         "Press 1 tags,,,\n\n" + joined([ROWS[0], [""] * 8, *ROWS[1:], [], ["# the end"]]),
         joined([[f" {title.upper()} " for title in ROWS[0]], *ROWS[1:]]),
         joined([["", *row[::-1], ""] for row in ROWS]),
+        joined([["No.", *ROWS[0], "#Drawing"], *(["7", *row, "x"] for row in ROWS[1:]), ["8"]]),
     ],
 )
 def test_a_table_reads_the_same_however_it_was_saved(table, saved):

@@ -234,6 +234,19 @@ async def test_a_station_that_takes_only_short_reads_gets_smaller_blocks_and_one
 
 
 @on_fake_clock
+async def test_blocks_shrink_with_no_retries_too_but_not_for_a_station_that_was_only_away():
+    panel = numbered()
+    wired = Wired(panel, retries=0)
+    watched = wired.watch(Span(100, 64), 1)
+    for panel.faults.silent in (0, 1, 0, 1, 0, 1, 0):
+        await sleep(10)
+    assert wired[1].limit == 64
+    panel.max_words = 40
+    await sleep(20)
+    assert (wired[1].limit, watched.shown[-1]) == (32, tuple(range(100, 164)))
+
+
+@on_fake_clock
 async def test_words_that_a_panel_lacks_are_bad_alone_and_shrink_nothing():
     panel = numbered(size=5120)
     wired = Wired(panel)

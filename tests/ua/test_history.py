@@ -118,6 +118,15 @@ async def test_changes_and_outages_are_recorded_with_no_subscriber(site, on_fail
     assert [await scada.read(LEVEL, each) for each in ("Historizing", "AccessLevel")] == [True, 5]
 
 
+async def test_a_reload_that_changes_a_tag_is_a_gap_and_then_its_new_value(site):
+    site.panel.memory[100] = 4
+    await site.start(tags=TAGS)
+    scada = await site.connect()
+    await ends_with(scada, 4)
+    await site.reload(tags=[{**TAGS[0], "scale": 2, "poll_ms": 1000}])
+    assert await ends_with(scada, 8) == [4, "BadConfigurationError", 8]
+
+
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
 async def test_history_survives_a_stop_or_a_kill_and_shows_the_gap(site, ending):
     await site.configure(tags=TAGS)

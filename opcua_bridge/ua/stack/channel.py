@@ -153,6 +153,9 @@ class Channel(asyncio.Protocol):
                     await asyncio.sleep(0)  # others' turn
         except Refused as refusal:
             self.cut(refusal.status, str(refusal))
+        except Exception:  # whatever a client can provoke must cost only its own connection
+            log.exception("The connection from %s failed", self.peer)
+            self.cut(Status.BadInternalError)
 
     async def _take(self, chunk: bytes, at: float) -> None:
         kind = chunk[:3]
