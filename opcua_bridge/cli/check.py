@@ -12,7 +12,9 @@ if TYPE_CHECKING:
 
 
 def check(config: ConfigFile, as_json: Json = False) -> None:
-    """Check a file without opening a port, and show its tags, requests and cycle times.
+    """Check a file, and show its tags, requests and cycle times.
+
+    No port is opened.
 
     \b
     Example:

@@ -73,7 +73,7 @@ def export(
         Path | None, typer.Option("--output", "-o", help="Instead of stdout.")
     ] = None,
 ) -> None:
-    """Write the browsable nodes as NodeSet2 XML or as CSV, for a SCADA's import.
+    """Write the nodes as NodeSet2 XML or CSV, for a SCADA's import.
 
     \b
     Examples:
@@ -107,7 +107,7 @@ def export(
 
 
 def schema() -> None:
-    """Print the JSON Schema of the configuration, for an editor's completion and checks.
+    """Print the configuration's JSON Schema, for an editor.
 
     \b
     Example:
@@ -125,7 +125,7 @@ def service(
     ] = None,
     group: Annotated[str, typer.Option(help="The group that owns the serial ports.")] = "dialout",
 ) -> None:
-    """Print a hardened systemd unit that runs the bridge with this file.
+    """Print a hardened systemd unit that runs the bridge.
 
     \b
     Example:

@@ -28,7 +28,7 @@ _ROLES = {
 
 def scan(
     port: Annotated[
-        str | None, typer.Argument(metavar="[PORT]", help="Without it, list the ports.")
+        str | None, typer.Argument(metavar="PORT", help="Without it, list the ports.")
     ] = None,
     baudrate: Annotated[
         int | None, typer.Option(min=50, max=4_000_000, help="Try only this rate.")

@@ -50,8 +50,9 @@ def simulate(
         float, typer.Option(min=0, max=60_000, help="The pause before a reply.")
     ] = 0,
 ) -> None:
-    """Play panels or meters on a pseudo-terminal or TCP, at the pace of a real wire.
+    """Play panels or meters on a pseudo-terminal or TCP.
 
+    They keep the pace of a real wire.
     A panel counts in D0000 and has a wave in D0001. With --master it writes a counter to D0000
     instead, and copies D0200-D0209 to D0100-D0109.
 

@@ -25,15 +25,15 @@ class LineReader:
     def read(self, nodes: list[Node]) -> tuple[LineSettings, ...]:
         found = [(line, node) for node in nodes if (line := self._line(node))]
         # A default name may not depend on the order of the file, since it is part of NodeIds.
-        alone = (
-            sum(not line.name for line, _ in found) == 1 and ("line", "Line1") not in self._taken
-        )
+        names = [line.name for line, _ in found]
+        alone = names.count("") == 1 and "Line1" not in names
+        ports = [_identity(line.port) for line, _ in found]
         lines = []
         for line, node in found:
             if not line.name:
                 after_port = re.sub(r"[^\w-]+", "_", re.sub(r"^/dev/|^\w+://", "", line.port.url))
                 line = replace(line, name="Line1" if alone else after_port.strip("_"))
-                if self._taken.get(("port", _identity(line.port))) == _at(node, "port"):
+                if ports.count(_identity(line.port)) == 1:  # else reported already
                     self._take(("line", line.name), node.place, f"the line name {line.name}")
             lines.append(line)
         return tuple(lines)
@@ -117,10 +117,6 @@ class LineReader:
         if thing in self._taken:
             self._problems.add(place, f"{what} is already used on line {self._taken[thing].line}")
         self._taken.setdefault(thing, place)
-
-
-def _at(node: Node, key: str) -> Place:
-    return node.at(key) if isinstance(node, Section) else node.place
 
 
 def _identity(port: PortSettings) -> str:

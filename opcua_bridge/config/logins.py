@@ -16,7 +16,6 @@ log = logging.getLogger(__name__)
 FIRST_DELAY = 0.25  # after one failure; it doubles with each further one
 LONGEST_DELAY = 8.0
 FORGET_AFTER = 600.0
-MOST_WAITING = 8  # attempts from one address; each hash takes 64 MB and about 50 ms
 MOST_ADDRESSES = 1000
 
 
@@ -27,7 +26,6 @@ def hash_password(password: str) -> str:
 @dataclass
 class _Caller:
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
-    waiting: int = 0
     failures: dict[str, int] = field(default_factory=dict)  # by user; '' for unknown names
     failed_at: float = 0.0
     delay: float = 0.0
@@ -37,7 +35,7 @@ class Logins:
     def __init__(self, users: Mapping[str, User]) -> None:
         self.users = users  # replaced on a reload
         self._callers: dict[str, _Caller] = {}
-        self._hashing = ThreadPoolExecutor(1, "argon2")
+        self._hashing = ThreadPoolExecutor(1, "argon2")  # each hash takes 64 MB
 
     async def check(self, name: str, password: str, address: str) -> User | None:
         """Attempts from one address go one at a time, and each failure delays the next."""
@@ -45,27 +43,21 @@ class Logins:
         caller = self._callers[address] = self._callers.pop(address, _Caller())
         if len(self._callers) > MOST_ADDRESSES:
             del self._callers[next(iter(self._callers))]
-        if caller.waiting >= MOST_WAITING and caller.failures:
-            return None
-        caller.waiting += 1
-        try:
-            async with caller.lock:
-                if loop.time() - caller.failed_at > FORGET_AFTER:
-                    caller.failures.clear()
-                await asyncio.sleep(caller.failed_at + caller.delay - loop.time())
-                user = self.users.get(name) if name else None
-                # Counted beforehand, so that hanging up early does not escape the delay.
-                key = name if user else ""
-                caller.failures[key] = caller.failures.get(key, 0) + 1
-                doublings = min(sum(caller.failures.values()) - 1, 16)
-                caller.failed_at = loop.time()
-                caller.delay = min(FIRST_DELAY * 2**doublings, LONGEST_DELAY)
-                if await loop.run_in_executor(self._hashing, self._verify, user, password):
-                    del caller.failures[key]
-                    caller.delay = 0.0
-                    return user
-        finally:
-            caller.waiting -= 1
+        async with caller.lock:
+            if loop.time() - caller.failed_at > FORGET_AFTER:
+                caller.failures.clear()
+            await asyncio.sleep(caller.failed_at + caller.delay - loop.time())
+            user = self.users.get(name) if name else None
+            # Counted beforehand, so that hanging up early does not escape the delay.
+            key = name if user else ""
+            caller.failures[key] = caller.failures.get(key, 0) + 1
+            doublings = min(sum(caller.failures.values()) - 1, 16)
+            caller.failed_at = loop.time()
+            caller.delay = min(FIRST_DELAY * 2**doublings, LONGEST_DELAY)
+            if await loop.run_in_executor(self._hashing, self._verify, user, password):
+                del caller.failures[key]
+                caller.delay = 0.0
+                return user
         # A name that is not a user's may be a password typed into the wrong field.
         log.warning("Login from %s refused for %s", address, user or "an unknown user")
         return None

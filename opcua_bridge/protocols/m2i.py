@@ -6,6 +6,7 @@ import struct
 from opcua_bridge.protocols.messages import (
     Ack,
     Data,
+    Decoder,
     Garbled,
     Message,
     Noise,
@@ -48,10 +49,7 @@ def reply_size(request: Request) -> int:
     return 7 + 4 * request.count if isinstance(request, Read) else 7
 
 
-class Decoder:
-    def __init__(self) -> None:
-        self._begun = b""
-
+class _Decoder(Decoder):
     def feed(self, data: bytes) -> list[tuple[Message, bytes]]:
         data = self._begun + data
         found: list[tuple[Message, bytes]] = []
@@ -69,13 +67,9 @@ class Decoder:
         self._begun = data[start:]
         return found
 
-    def flush(self) -> bytes:
-        begun, self._begun = self._begun, b""
-        return begun
-
 
 def decoder() -> Decoder:
-    return Decoder()
+    return _Decoder()
 
 
 def _parse(frame: bytes) -> Message:

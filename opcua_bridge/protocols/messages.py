@@ -3,6 +3,7 @@
 A reply names no address. Its `shape` is all that ties it to a request.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -106,12 +107,17 @@ Reply = Data | Ack | Refusal
 Message = Request | Reply | Garbled | Noise
 
 
-class Decoder(Protocol):
+class Decoder(ABC):
+    _begun = b""
+
+    @abstractmethod
     def feed(self, data: bytes) -> list[tuple[Message, bytes]]:
         """The messages that these bytes complete, each with its own bytes."""
 
     def flush(self) -> bytes:
         """Give up on a frame that was begun, and return its bytes."""
+        begun, self._begun = self._begun, b""
+        return begun
 
 
 class WireProtocol(Protocol):

@@ -8,6 +8,7 @@ import struct
 
 from opcua_bridge.protocols.messages import (
     Data,
+    Decoder,
     Garbled,
     Message,
     Noise,
@@ -55,10 +56,7 @@ def reply_size(request: Request) -> int:
     return 5 + count * (2 if function == INPUT_REGISTERS else 1)
 
 
-class Decoder:
-    def __init__(self) -> None:
-        self._begun = b""
-
+class _Decoder(Decoder):
     def feed(self, data: bytes) -> list[tuple[Message, bytes]]:
         data = self._begun + data
         found: list[tuple[Message, bytes]] = []
@@ -81,13 +79,9 @@ class Decoder:
         self._begun = data[at:]
         return found
 
-    def flush(self) -> bytes:
-        begun, self._begun = self._begun, b""
-        return begun
-
 
 def decoder() -> Decoder:
-    return Decoder()
+    return _Decoder()
 
 
 def _frame_size(head: bytes) -> int:

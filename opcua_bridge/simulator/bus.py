@@ -17,7 +17,6 @@ class Bus:
         self.devices = {device.number: device for device in devices}
         self.baudrate = baudrate
         self.echo = False  # as a two-wire adapter does
-        self.bytes_carried = 0
         self.output: Callable[[bytes], None] = lambda data: None
         self._decoder = next(iter(self.devices.values())).protocol.decoder()
         self._random = random.Random(seed)
@@ -34,7 +33,6 @@ class Bus:
         if began - self._heard_until > 0.05:  # a real device gives up on half a frame too
             self._decoder.flush()
         self._heard_until = began + self._wire(data)
-        self.bytes_carried += len(data)
         if self.echo:
             self._post(None, self._heard_until, data)
         for message, _ in self._decoder.feed(data):
@@ -66,7 +64,6 @@ class Bus:
         if self._strikes(faults.noise):
             data = self._random.choice((b"\x00", b"\xff")) + data
         data += device.trailer
-        self.bytes_carried += len(data)
         at = self._heard_until + device.turnaround
         at += faults.late_by if self._strikes(faults.late) else 0
         at = max(at, self._replied_at.get(device.number, 0.0))  # a device answers in order

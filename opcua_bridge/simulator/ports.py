@@ -56,39 +56,45 @@ async def on_tcp(cable: Cable, host: str = "127.0.0.1", port: int = 0) -> AsyncI
 @contextlib.asynccontextmanager
 async def on_pty(cable: Cable, link: Path | None = None) -> AsyncIterator[str]:
     """Yields the device's path, or `link`, a stable name for it like those in /dev/serial/by-id."""
-    if sys.platform == "win32":
+    with contextlib.ExitStack() as cleanup:
+        name = _open_pty(cable, cleanup)
+        if link:
+            _point(link, name)
+            cleanup.callback(link.unlink, missing_ok=True)
+        yield str(link or name)
+
+
+if sys.platform == "win32":
+
+    def _open_pty(cable: Cable, cleanup: contextlib.ExitStack) -> str:
         raise Failure("Windows has no pseudo-terminals. Add --tcp 127.0.0.1:4001.")
-    else:
+
+else:
+
+    def _open_pty(cable: Cable, cleanup: contextlib.ExitStack) -> str:
         import termios
         import tty
 
         ours, theirs = os.openpty()  # we keep both open, so that users may come and go
+        cleanup.callback(os.close, ours)
+        cleanup.callback(os.close, theirs)
         tty.setraw(theirs)
         os.set_blocking(ours, False)
         speed = getattr(termios, f"B{cable.baudrate}", None)
 
-        def in_step() -> bool:
-            return speed is None or termios.tcgetattr(theirs)[4] == speed
+        def carried(data: bytes) -> bytes:
+            return data if speed in (None, termios.tcgetattr(theirs)[4]) else _misread(data)
 
         def write(data: bytes) -> None:
             with contextlib.suppress(BlockingIOError):  # nobody is reading
-                os.write(ours, data if in_step() else _misread(data))
+                os.write(ours, carried(data))
 
-        def read() -> None:
-            data = os.read(ours, 4096)
-            cable.receive(data if in_step() else _misread(data))
-
+        loop = asyncio.get_running_loop()
+        loop.add_reader(ours, lambda: cable.receive(carried(os.read(ours, 4096))))
+        cleanup.callback(loop.remove_reader, ours)
         cable.output = write
-        with contextlib.ExitStack() as cleanup:
-            cleanup.callback(os.close, ours)
-            cleanup.callback(os.close, theirs)
-            asyncio.get_running_loop().add_reader(ours, read)
-            cleanup.callback(asyncio.get_running_loop().remove_reader, ours)
-            cleanup.callback(setattr, cable, "output", lambda data: None)
-            if link:
-                _point(link, os.ttyname(theirs))
-                cleanup.callback(link.unlink, missing_ok=True)
-            yield str(link or os.ttyname(theirs))
+        cleanup.callback(setattr, cable, "output", lambda data: None)
+        return os.ttyname(theirs)
 
 
 def _misread(data: bytes) -> bytes:

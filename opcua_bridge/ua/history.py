@@ -122,9 +122,7 @@ class History:
 
 
 def _value(row: Row, ranges: IndexRange, timestamps: int) -> bytes:
-    value, status = (
-        encode(*decode_variant(row.value), ranges, row.status)
-        if ranges
-        else (row.value, row.status)
-    )
+    _, status, value = row
+    if ranges:
+        value, status = encode(*decode_variant(value), ranges, status)
     return encoding.data_value(value, status, row.time / _SECOND, timestamps, row.time / _SECOND)

@@ -7,7 +7,9 @@ from asyncua import ua
 
 from opcua_bridge.model.pacing import paced
 from opcua_bridge.ua import limits
-from opcua_bridge.ua.items import DataItem, EventItem, Item
+from opcua_bridge.ua.data_item import DataItem
+from opcua_bridge.ua.event_item import EventItem
+from opcua_bridge.ua.item import Item
 from opcua_bridge.ua.nodes import Attribute, Ids
 from opcua_bridge.ua.reads import check_timestamps, readable
 from opcua_bridge.ua.session import Call

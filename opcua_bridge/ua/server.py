@@ -15,7 +15,7 @@ from opcua_bridge.ua.discovery import Discovery
 from opcua_bridge.ua.dispatch import Dispatcher
 from opcua_bridge.ua.events import Events
 from opcua_bridge.ua.history import History
-from opcua_bridge.ua.items import Sources
+from opcua_bridge.ua.item import Sources
 from opcua_bridge.ua.monitoring import Monitoring
 from opcua_bridge.ua.reads import Reads
 from opcua_bridge.ua.recorder import Recorder

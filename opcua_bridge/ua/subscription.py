@@ -10,7 +10,8 @@ from asyncua import ua
 
 from opcua_bridge.config.settings import User
 from opcua_bridge.ua import limits
-from opcua_bridge.ua.items import SAMPLING, EventItem, Item, Sources
+from opcua_bridge.ua.event_item import EventItem
+from opcua_bridge.ua.item import SAMPLING, Item, Sources
 from opcua_bridge.ua.session import Call, Session
 from opcua_bridge.ua.stack import encoding
 from opcua_bridge.ua.status import Status

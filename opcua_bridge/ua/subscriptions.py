@@ -9,7 +9,7 @@ from asyncua import ua
 
 from opcua_bridge.model.pacing import paced
 from opcua_bridge.ua import limits
-from opcua_bridge.ua.items import DISABLED, Item, Sources
+from opcua_bridge.ua.item import DISABLED, Item, Sources
 from opcua_bridge.ua.session import Call, Session
 from opcua_bridge.ua.status import Refused, Status, check_count
 from opcua_bridge.ua.subscription import Subscription, serve_publishes

@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import json
+import socket
 
 import pytest
 import serial
@@ -22,6 +23,9 @@ from tests.kit.site import writes
 
 async def test_from_an_unknown_line_through_scan_and_run_to_a_read_with_no_file_edited(site):
     """On the default endpoint, as the file says nothing else; so no other test may use 4840."""
+    with socket.socket() as probe:
+        if not probe.connect_ex(("127.0.0.1", 4840)):
+            pytest.skip("port 4840 is taken; is `make demo` running?")
     panels = Panel(0, 5120), Panel(42)
     panels[1].memory[9999] = 1234
     port = await site.plug(Bus(panels, 9600))

@@ -223,6 +223,12 @@ async def test_only_a_listed_user_with_the_right_password_gets_in(site, caplog, 
     assert not any(PASSWORD in line or "\n" in line for line in log)
 
 
+async def test_many_sessions_of_one_client_may_log_in_at_once(site):
+    await site.start(server={"users": USERS})
+    sessions = await asyncio.gather(*(site.connect("scada", PASSWORD) for _ in range(20)))
+    assert {await each.read(WORD) for each in sessions} == {0}
+
+
 async def test_admin_is_nobody_on_an_open_server(site):
     await site.start()
     with pytest.raises(errors.BadIdentityTokenRejected):

@@ -5,7 +5,7 @@ import pytest
 from asyncua import ua
 
 from opcua_bridge.ua import limits
-from opcua_bridge.ua.items import DataItem
+from opcua_bridge.ua.data_item import DataItem
 from tests.kit.client import BOTH, Scada, node, until
 
 WORD = "Press1.D0100"
@@ -182,6 +182,18 @@ async def test_modifying_an_item_changes_its_polling_handle_and_filter(site, sca
     await step(site, (3, 9))
     await drain(scada)
     assert scada.values("renamed") == [0, 9]
+
+
+@pytest.mark.parametrize(("discard_oldest", "kept"), [(True, [2, 3]), (False, [0, 3])])
+async def test_a_queue_that_is_made_shorter_discards_as_asked(site, scada, discard_oldest, kept):
+    subscription = await scada.subscribe()
+    (item,) = await scada.monitor(subscription, [WORD])
+    await step(site, range(4))
+    shorter = scada.parameters(WORD, queue=2, discard_oldest=discard_oldest)
+    change = ua.MonitoredItemModifyRequest(item.MonitoredItemId, shorter)
+    await scada.ask("ModifyMonitoredItems", SubscriptionId=subscription, ItemsToModify=[change])
+    await drain(scada)
+    assert scada.values(WORD) == kept
 
 
 @pytest.mark.parametrize(

@@ -38,8 +38,8 @@ class Host(Protocol):
 class Channel(asyncio.Protocol):
     def __init__(self, host: Host) -> None:
         self._loop = asyncio.get_running_loop()
-        self.opened_at = self.session_at = self._loop.time()  # when it last had a session
-        self.expires_at = self.opened_at + limits.HANDSHAKE
+        self.session_at = self._loop.time()  # when it last had a session
+        self.expires_at = self.session_at + limits.HANDSHAKE
         self.most_bytes = limits.MESSAGE_BYTES  # in a response
         self.tasks: set[asyncio.Task[None]] = set()  # requests that wait for a device
         self._host = host
@@ -141,6 +141,7 @@ class Channel(asyncio.Protocol):
         self._host.release(self)
 
     def get_new_channel_id(self) -> int:
+        """asyncua's `SecureConnection.open` asks for this."""
         return 1 + secrets.randbelow(2**31)
 
     async def _work(self) -> None:

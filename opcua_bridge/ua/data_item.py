@@ -1,103 +1,31 @@
-"""Monitored items: what each one watches, filters and queues."""
+"""A monitored value: what it watches, and which changes it reports."""
 
 import math
 import time
-from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from asyncua import ua
 
-from opcua_bridge.config.settings import Access
 from opcua_bridge.model.reading import Sample
 from opcua_bridge.model.station import Station, Watch
 from opcua_bridge.model.tag import Tag
 from opcua_bridge.ua import limits, sampler
-from opcua_bridge.ua.event_filter import EventFilter
-from opcua_bridge.ua.events import Event, Events, overflow_event
-from opcua_bridge.ua.nodes import Attribute, Ids, Node
+from opcua_bridge.ua.item import DISABLED, REPORTING, Item
+from opcua_bridge.ua.nodes import Attribute, Node
 from opcua_bridge.ua.ranges import parse_range, select
 from opcua_bridge.ua.reads import encode, readable, timestamps_for
-from opcua_bridge.ua.space import AddressSpace
 from opcua_bridge.ua.stack import encoding
 from opcua_bridge.ua.status import Refused, Status
 
 if TYPE_CHECKING:
     from opcua_bridge.ua.subscription import Subscription
 
-DISABLED, SAMPLING, REPORTING = range(3)  # MonitoringMode
 _STATUS, _STATUS_VALUE, _STATUS_VALUE_TIMESTAMP = range(3)  # DataChangeTrigger
 _NUMBERS = {
     kind.name for kind in ua.VariantType if ua.VariantType.SByte <= kind <= ua.VariantType.Double
 }
 # Values that a panel pushes come as they happen. One slot would lose the rise of a short pulse.
 PUSHED_QUEUE = 16
-EVENT_QUEUE = 100
-
-
-class Sources(NamedTuple):
-    space: AddressSpace
-    sampler: sampler.Sampler
-    events: Events
-
-
-class Item(ABC):
-    __slots__ = (
-        "discard_oldest", "handle", "id", "interval", "links", "mode", "queue", "queue_size",
-        "subscription", "weight",
-    )  # fmt: skip
-
-    def __init__(self, item_id: int, subscription: "Subscription") -> None:
-        self.id = item_id
-        self.subscription = subscription
-        self.mode = DISABLED
-        self.queue: list[bytes] = []  # each encoded as the notification that it will be
-        self.queue_size = 0
-        self.weight = 1  # about how many words one notification holds
-        self.interval = 0.0
-        self.links: set[int] | None = None  # the items that this one triggers
-
-    def configure(self, asked: Any, timestamps: int, room: int) -> None:
-        """Apply MonitoringParameters, or raise Refused and change nothing."""
-        least = self._configure(asked, timestamps)
-        self.handle = encoding.uint32(asked.ClientHandle)
-        self.discard_oldest = asked.DiscardOldest
-        size = self.queue_size = max(
-            1, min(max(asked.QueueSize, least), limits.QUEUE_SIZE, room // self.weight)
-        )
-        kept = (
-            self.queue[-size:]
-            if self.discard_oldest
-            else self.queue[: size - 1] + self.queue[size - 1 :][-1:]
-        )
-        self.queue = [self.handle + entry[4:] for entry in kept]
-        self.bind()
-
-    def set_mode(self, mode: int) -> None:
-        self.mode = mode
-        if mode == DISABLED:
-            self.queue = []
-        if mode == REPORTING and self.queue:
-            self.subscription.ready[self] = None
-        else:
-            self.subscription.ready.pop(self, None)
-        self.bind()
-
-    @abstractmethod
-    def bind(self) -> None:
-        """Watch what the mode, the settings, the user and the address space now call for."""
-
-    @abstractmethod
-    def _configure(self, asked: Any, timestamps: int) -> int:
-        """Returns the least queue size that makes sense."""
-
-    def resend(self) -> None:  # noqa: B027
-        """Report the present value, if nothing is queued."""
-
-    def _queued(self) -> None:
-        if self.mode == REPORTING:
-            self.subscription.ready[self] = None
-        if self.links:
-            self.subscription.trigger(self.links)
 
 
 class DataItem(Item):
@@ -117,10 +45,8 @@ class DataItem(Item):
     def _find(self) -> tuple[Node, Station | None]:
         """The station is given if the value comes from it."""
         identifier, namespace, attribute = self._wanted
-        space, wanted = (
-            self.subscription.sources.space,
-            ua.ReadValueId(ua.NodeId(identifier, namespace), attribute),
-        )
+        space = self.subscription.sources.space
+        wanted = ua.ReadValueId(ua.NodeId(identifier, namespace), attribute)
         node = readable(space, wanted, self.subscription.user)
         if node.tag and node.station and attribute == Attribute.Value:
             return node, space.plant.stations[node.station].station
@@ -240,41 +166,6 @@ class DataItem(Item):
             queue[:2] = [encoding.with_overflow(queue[1])]
         else:
             queue[-1] = encoding.with_overflow(entry)
-        self._queued()
-
-
-class EventItem(Item):
-    __slots__ = ("_filter", "_overflow")
-
-    def __init__(self, item_id: int, subscription: "Subscription", wanted: Any) -> None:
-        super().__init__(item_id, subscription)
-        if wanted.NodeId != ua.NodeId(Ids.Server):
-            raise Refused(Status.BadNotReadable)
-        self._overflow: bytes | None = None
-
-    def _configure(self, asked: Any, timestamps: int) -> int:
-        self._filter = EventFilter(asked.Filter, self.subscription.sources.space)
-        self.weight = 100
-        return EVENT_QUEUE if asked.QueueSize else limits.QUEUE_SIZE
-
-    def bind(self) -> None:
-        listeners = self.subscription.sources.events.listeners
-        if self.mode == DISABLED:
-            listeners.pop(self._happened, None)
-        else:
-            listeners[self._happened] = None
-
-    def _happened(self, event: Event) -> None:
-        if not (
-            self.subscription.user.may(Access.read, event.station) and self._filter.accepts(event)
-        ):
-            return
-        if self._overflow in self.queue:
-            self.queue.remove(self._overflow)
-        self.queue.append(self.handle + self._filter.fields(event))
-        if len(self.queue) > self.queue_size:  # the notice of the loss takes no slot
-            self._overflow = self.handle + self._filter.fields(overflow_event())
-            self.queue[0 if self.discard_oldest else -1] = self._overflow
         self._queued()
 
 
