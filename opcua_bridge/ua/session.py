@@ -67,7 +67,8 @@ class Transit:
         elif self._late_since is None:
             self._late_since = arrived
         lasting = self._late_since is not None and arrived - self._late_since > self.SETTLED
-        if lasting or sent < self._sent or not self._sent:
+        set_back = sent < self._sent - 1  # less may be a client's threads overtaking each other
+        if lasting or set_back or not self._sent:
             self._usual, self._late_since = offset, None
         self._sent, self._arrived, self._delay = sent, arrived, offset - self._usual
         return self._delay

@@ -15,18 +15,21 @@ from opcua_bridge.ua.status import Refused, Status
 METHODS = (Ids.Server_GetMonitoredItems, Ids.Server_ResendData)
 
 _HAS_SUBTYPE = ua.NodeId(Ids.HasSubtype)
+_HAS_TYPE = ua.NodeId(Ids.HasTypeDefinition)
 _PARTS = (ua.NodeId(Ids.HasComponent), ua.NodeId(Ids.HasProperty))
 # The standard nodes hold every optional feature. Browsing shows only those that this server has.
-_SERVER_PARTS = "ServerArray NamespaceArray ServerStatus ServiceLevel Auditing ServerCapabilities "
-_SERVER_PARTS += "ServerDiagnostics VendorServerInfo ServerRedundancy"
-_SHOWN = {
-    Ids.ObjectsFolder: {Ids.Server, Ids.FolderType},
-    Ids.Server: {
-        Ids.ServerType,
-        *METHODS,
-        *(getattr(Ids, f"Server_{n}") for n in _SERVER_PARTS.split()),
-    },
+_SERVER = "ServerArray NamespaceArray ServerStatus ServiceLevel Auditing ServerCapabilities "
+_SERVER += "ServerDiagnostics VendorServerInfo ServerRedundancy"
+_SHOWN: dict[int, Callable[[int], bool]] = {
+    Ids.ObjectsFolder: lambda child: child == Ids.Server,
+    Ids.Server: lambda child: child in METHODS or _name(child) in _SERVER.split(),
+    Ids.Server_ServerCapabilities: lambda child: _name(child) != "RoleSet",
+    Ids.Server_ServerRedundancy: lambda child: _name(child) == "RedundancySupport",
 }
+
+
+def _name(number: int) -> str:
+    return str(ua.ObjectIdNames[number].rpartition("_")[2])
 
 
 class AddressSpace:
@@ -61,7 +64,8 @@ class AddressSpace:
 
         def shown() -> Iterator[Reference]:
             for reference in references():
-                if not reference.forward or reference.target.Identifier in _SHOWN[number]:
+                is_child = reference.forward and reference.type != _HAS_TYPE
+                if not is_child or _SHOWN[number](reference.target.Identifier):
                     yield reference
             if number == Ids.ObjectsFolder:
                 yield from self._instances.top()

@@ -216,6 +216,7 @@ async def test_a_write_that_the_network_held_up_is_not_sent(site, scada):
         ([100, 101, 2, 3], [0, 0, 0, 0]),  # set back
         ([100, 101, 502, 503], [0, 0, 0, 0]),  # set forward
         ([100, 100.1, 100.2, 103], [0, 0.9, 1.8, 0]),  # held up
+        ([100, 100.2, 100.1, 103], [0, 0.8, 1.9, 0]),  # and stamped out of order
     ],
 )
 def test_a_clients_clock_is_not_mistaken_for_delay(clock, expected):
