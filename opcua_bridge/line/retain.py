@@ -96,23 +96,27 @@ class Keeper:
 
     async def _save(self) -> None:
         self._written.clear()
-        writes, self._writes = self._writes, []
-        for write in writes:
-            if write.deadline < self._loop.time():
-                write.finish(Quality.BadTimeout)
-        writes = [write for write in writes if not write.future.done()]
+        writes, self._writes = [write for write in self._writes if self._awaited(write)], []
         values = self._memory.values
         words, self.changed = {word: values[word] for word in self.changed}, set()
         for change in (change for write in writes for change in write.changes):
-            places = range(change.start, change.start + len(change.words))
-            present = tuple(words.get(word, values[word]) for word in places)
-            words.update(zip(places, change.over(present), strict=True))
+            present = tuple(words.get(word, values[word]) for word in _places(change))
+            words.update(zip(_places(change), change.over(present), strict=True))
         words = {word: value for word, value in words.items() if self._saved.get(word) != value}
         saved = await self._commit(words)
         for write in writes:
+            in_time = self._awaited(write)
             for change in write.changes if saved else ():
-                self._apply(change)
+                if in_time:
+                    self._apply(change)
+                else:  # the disk was too slow for its client; the next save takes it back
+                    self.changed.update(_places(change))
             write.finish(GOOD if saved else Quality.BadResourceUnavailable)
+
+    def _awaited(self, write: _Write) -> bool:
+        if write.deadline < self._loop.time():
+            write.finish(Quality.BadTimeout)
+        return not write.future.done()
 
     async def _commit(self, words: dict[int, int]) -> bool:
         if not words:
@@ -146,3 +150,7 @@ class Keeper:
                 "INSERT OR REPLACE INTO words VALUES (?, ?, ?, ?)",
                 ((self._station, word, value, now) for word, value in words.items()),
             )
+
+
+def _places(change: Change) -> range:
+    return range(change.start, change.start + len(change.words))

@@ -81,14 +81,12 @@ class Writes:
         def settle(_: object) -> None:
             outcomes.exception()  # a cancelled gather holds one, which must not be left unread
             for future, group in queued:
-                for attempt, quality in zip(
-                    group, () if future.cancelled() else future.result(), strict=False
-                ):
-                    attempt.status = quality
+                if not future.cancelled():
+                    for attempt, quality in zip(group, future.result(), strict=True):
+                        attempt.status = quality
             if not response.done():
-                response.set_result(
-                    ua.WriteResponse(Results=[ua.StatusCode(a.status) for a in attempts])
-                )
+                results = [ua.StatusCode(attempt.status) for attempt in attempts]
+                response.set_result(ua.WriteResponse(Results=results))
             task = asyncio.create_task(self._record(call, user, attempts))
             self._recording.add(task)
             task.add_done_callback(self._recording.discard)

@@ -1,5 +1,6 @@
 """`role: slave` and `role: listen`."""
 
+import asyncio
 import contextlib
 import signal
 import sqlite3
@@ -114,6 +115,19 @@ async def test_a_write_that_cannot_be_kept_is_bad_and_the_panel_never_reads_it(s
     assert (await panel.ask(Read(1, 200, 1))).words == (0,)
     retained(site, "DROP TRIGGER full")
     assert await scada.write("Press1.D0200", 2) == "Good"
+
+
+async def test_a_write_that_a_slow_disk_makes_late_never_reaches_the_panel(site):
+    panel, lines = await slave_line(site, retain=True)
+    await site.start(connected=False, lines=lines)
+    scada = await port_open(site)
+    assert await scada.write("Press1.D0200", 1) == "Good"
+    with contextlib.closing(sqlite3.connect(site.folder / "state" / FILE_NAME)) as db:
+        db.execute("BEGIN IMMEDIATE")
+        writing = asyncio.create_task(scada.write("Press1.D0200", 2, timeout=0.2))
+        await asyncio.sleep(0.6)  # the delay is the fault under test
+    assert (await writing, (await panel.ask(Read(1, 200, 1))).words) == ("BadTimeout", (1,))
+    await until(lambda: retained(site) == {200: 1})
 
 
 async def test_a_reload_keeps_a_slaves_memory(site):
