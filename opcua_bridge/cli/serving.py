@@ -122,8 +122,7 @@ async def _serve(
     def report(station: Station) -> None:
         if (name := station.settings.name) in unreported:
             unreported.remove(name)
-            with contextlib.suppress(OSError):  # whoever started us may have stopped reading
-                print(f"{name}: {'connected' if station.health.connected else 'offline'}")
+            _say(f"{name}: {'connected' if station.health.connected else 'offline'}")
 
     bridge.plant.state_listeners.append(report)
     asyncio.get_running_loop().set_exception_handler(lambda _, context: _escaped(bridge, context))
@@ -133,9 +132,9 @@ async def _serve(
         sys.setswitchinterval(0.001)  # a thread that loads a file must not keep the lines waiting
         for work in (beside(bridge), process.feed_watchdog()):
             stack.callback(bridge.spawn(work).cancel)
-        print(f"OPC UA server: {bridge.server.url}")
+        _say(f"OPC UA server: {bridge.server.url}")
         if bridge.web_url:
-            print(f"Status page:   {bridge.web_url}")
+            _say(f"Status page:   {bridge.web_url}")
         process.tell_systemd("READY=1")
         ends: list[asyncio.Future[Any]] = [stop, bridge.failed]
         await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
@@ -143,6 +142,12 @@ async def _serve(
     if not stop.done():
         log.error("An unexpected error occurred", exc_info=bridge.failed.result())
         raise Failure("The bridge has stopped, rather than serve values that it cannot vouch for.")
+
+
+def _say(line: str) -> None:
+    """In one write, so that the log's thread cannot come between a line and its end."""
+    with contextlib.suppress(OSError):  # whoever started us may have stopped reading
+        sys.stdout.write(f"{line}\n")
 
 
 def _escaped(bridge: "Bridge", context: dict[str, Any]) -> None:
