@@ -12,7 +12,7 @@ from typing import Annotated, TextIO
 
 import typer
 
-from opcua_bridge.cli.output import ConfigFile, load, print_json, progress_bar, writing
+from opcua_bridge.cli.output import ConfigFile, load, print_json, progress_bar, warn, writing
 from opcua_bridge.model.errors import InputError
 from opcua_bridge.model.plant import Plant
 
@@ -136,6 +136,8 @@ def service(
     for name in (user, group):
         if not re.fullmatch(r"\w[\w.-]*", name, re.ASCII):
             raise InputError(f"{name!r} is not the name of a user or group")
+    if user == "root":
+        warn("The bridge has no need of root. Name another user with --user.")
     print(
         _UNIT.format(
             python=_quoted(sys.executable),

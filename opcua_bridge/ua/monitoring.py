@@ -29,6 +29,7 @@ class Monitoring:
         owned(call, asked.SubscriptionId)
         check_count(asked.ItemsToCreate, limits.OPERATIONS)
         timestamps = check_timestamps(asked.TimestampsToReturn)
+        await self._subscriptions.make_room(items=len(asked.ItemsToCreate))
 
         def create(request: Any) -> Any:
             try:

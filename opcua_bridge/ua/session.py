@@ -102,6 +102,10 @@ class Session:
     def activated(self) -> bool:
         return self.user is not NOBODY
 
+    @property
+    def left(self) -> bool:
+        return self.closed or self.channel.closed
+
 
 @dataclass(slots=True, eq=False)
 class Call:

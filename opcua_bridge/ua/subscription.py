@@ -27,7 +27,7 @@ class Subscription:
         number: int,
         session: Session,
         sources: Sources,
-        expire: Callable[["Subscription"], None],
+        expire: Callable[["Subscription"], object],
     ) -> None:
         self.id = number
         self.session = session  # it may have been closed, leaving this for another to take over

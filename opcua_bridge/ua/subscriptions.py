@@ -45,10 +45,7 @@ class Subscriptions:
 
     async def create(self, call: Call) -> Any:
         session = call.session
-        if len(self.all) >= limits.SUBSCRIPTIONS:  # one that nobody has come back for gives way
-            unattended = (s for s in self.all.values() if s.session.channel.closed)
-            if abandoned := next(unattended, None):
-                self._expire(abandoned)
+        await self.make_room(subscriptions=1)
         full = len(session.subscriptions) >= limits.SUBSCRIPTIONS_A_SESSION
         if full or len(self.all) >= limits.SUBSCRIPTIONS:
             raise Refused(Status.BadTooManySubscriptions)
@@ -61,6 +58,14 @@ class Subscriptions:
         return ua.CreateSubscriptionResponse(
             Parameters=ua.CreateSubscriptionResult(number, *revised)
         )
+
+    async def make_room(self, *, subscriptions: int = 0, items: int = 0) -> None:
+        """What a client left behind gives way, or one that keeps crashing would lock itself out."""
+        while (
+            len(self.all) + subscriptions > limits.SUBSCRIPTIONS
+            or self.item_count + items > limits.ITEMS
+        ) and (abandoned := next((s for s in self.all.values() if s.session.left), None)):
+            await asyncio.shield(self._expire(abandoned))
 
     async def modify(self, call: Call) -> Any:
         revised = owned(call, call.parameters.SubscriptionId).configure(call.parameters)
@@ -127,7 +132,7 @@ class Subscriptions:
             raise Refused(Status.BadSubscriptionIdInvalid)
         old = subscription.session
         if old is not session:
-            if not _same_client(old, session, abandoned=old.channel.closed or old.closed):
+            if not _same_client(old, session):
                 raise Refused(Status.BadUserAccessDenied)
             if len(session.subscriptions) >= limits.SUBSCRIPTIONS_A_SESSION:
                 raise Refused(Status.BadTooManySubscriptions)
@@ -157,11 +162,12 @@ class Subscriptions:
             self.item_count -= 1
             self.queued_words -= item.queue_size * item.weight
 
-    def _expire(self, subscription: Subscription) -> None:
-        self._drop(subscription)
+    def _expire(self, subscription: Subscription) -> asyncio.Task[None]:
+        removing = self._drop(subscription)
         _notify(subscription.session, subscription.notice(Status.BadTimeout))
+        return removing
 
-    def _drop(self, subscription: Subscription) -> None:
+    def _drop(self, subscription: Subscription) -> asyncio.Task[None]:
         async def remove_items() -> None:
             while subscription.items:
                 async for item in paced(list(subscription.items.values())):
@@ -169,18 +175,18 @@ class Subscriptions:
 
         subscription.stop()
         del self.all[subscription.id], subscription.session.subscriptions[subscription.id]
-        self._spawn(remove_items())
+        return self._spawn(remove_items())
 
 
-def _same_client(old: Session, new: Session, *, abandoned: bool) -> bool:
-    """Anonymous proves nothing, so there it takes the certificate, or else a subscription whose
-    session has left, asked for by the same application from the same address."""
+def _same_client(old: Session, new: Session) -> bool:
     if old.user.name or new.user.name:
         return old.user.name == new.user.name
-    if old.certificate:
-        return old.certificate == new.certificate
-    same = (old.application_uri, old.channel.address) == (new.application_uri, new.channel.address)
-    return same and abandoned
+    if old.application_uri != new.application_uri:
+        return False
+    if old.certificate:  # which vouches for the URI
+        return new.certificate is not None
+    # Nothing is proven here, so it may take only what was left behind, from the same address.
+    return old.left and old.channel.address == new.channel.address
 
 
 def _notify(session: Session, notice: Any) -> None:

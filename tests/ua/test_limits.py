@@ -101,6 +101,17 @@ async def test_subscriptions_items_and_queues_are_limited(site, scada, monkeypat
     assert results[3].StatusCode.name == "BadTooManyMonitoredItems"
 
 
+async def test_the_items_of_a_client_that_crashed_give_way_to_its_successor(site, monkeypatch):
+    monkeypatch.setattr(limits, "ITEMS", 3)
+    await site.start()
+    for _ in range(2):
+        scada = await site.connect()
+        await scada.watch(WORD, WORD)
+        await scada.sees(WORD, 0)
+        scada.vanish()
+        await until(lambda: not site.bridge.server.channels)
+
+
 async def test_idle_connections_cannot_keep_a_client_out(site, bystander):
     idle = [await raw(site) for _ in range(limits.CONNECTIONS)]
     assert await is_cut(idle[0][0])
