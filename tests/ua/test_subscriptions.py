@@ -366,7 +366,7 @@ async def test_thousands_of_reconnects_without_closing_leave_nothing_behind(site
     await site.start()
     server = site.bridge.server
     for _ in range(2000):
-        scada = await Scada(site.url, session_timeout=1).__aenter__()
+        scada = await Scada(site.url, session_timeout=5).__aenter__()
         await scada.monitor(await scada.subscribe(interval=1000), [WORD])
         scada.vanish()
         await scada.__aexit__()
