@@ -98,6 +98,9 @@ class Devices:
         return self
 
     def __exit__(self, *_):
+        self.unplug()
+
+    def unplug(self):
         self._process.kill()
         self._process.join()
 

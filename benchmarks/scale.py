@@ -2,18 +2,21 @@
 
 import asyncio
 import contextlib
+import os
 import statistics
 import sys
 import time
 from datetime import UTC, datetime
 
+import serial
 from asyncua import ua
 
 from benchmarks import rig
+from benchmarks.bare import frame
 from benchmarks.devices import Devices
 from benchmarks.rig import THOUSAND, bridge, names, p95, plain, report, subscriber
 from opcua_bridge.ua.history_store import FILE_NAME, HistoryStore, Row
-from tests.kit.client import BOTH, Scada, node
+from tests.kit.client import BOTH, Scada, node, until
 from tests.kit.command import started
 
 MB = 2**20
@@ -112,6 +115,36 @@ async def many_items():
     )
 
 
+async def outage():
+    """Ten stations with 10,000 items each fall silent, return, and then lose their port."""
+    with Devices(stations=10, changing=0.05) as devices, Devices(1, 10, 0.05) as crowded:
+        devices.ports += crowded.ports
+        async with (
+            bridge(devices) as process,
+            _client("watch", await process.url(), 1),
+            Scada(await process.url(), session_timeout=600) as scada,
+        ):
+            subscription, good = await scada.subscribe(1000), set()
+            for station in range(1, 11):
+                wanted = names(range(10_000), 1, station)
+                await scada.monitor(subscription, wanted, interval=1000, queue=1)
+            scada.on_value = lambda name, v: (good.discard if v.StatusCode.value else good.add)(
+                name
+            )
+            scada.pump()
+            await until(lambda: len(good) == 100_000, 120)
+            devices.count()
+            for silent, left in ((1, 0), (0, 100_000)):
+                for index in range(10):
+                    crowded.set(index, silent=silent)
+                await until(lambda left=left: len(good) == left, 120)
+            crowded.unplug()
+            await until(lambda: not good, 120)
+            stall = devices.count()[0].longest_pause - 276 * rig.BYTE_TIME
+    figure = f"longest stall {stall * 1000:.0f} ms"
+    report("100,000 items go Bad and return", figure, "100 ms", stall < 0.1)
+
+
 async def crawl():
     with Devices() as devices:
         async with (
@@ -194,15 +227,34 @@ async def ten_times():
             )
 
 
+async def _bare_heartbeats(devices):
+    """The share of a core that an empty event loop takes for a heartbeat a station a second."""
+    loop, replied = asyncio.get_running_loop(), asyncio.Event()
+    with serial.Serial(devices.ports[0], 115200, timeout=0) as port:
+        loop.add_reader(port.fileno(), replied.set)
+        used = time.process_time()
+        for second in range(int(loop.time()) + 1, int(loop.time()) + 11):
+            await asyncio.sleep(second - loop.time())
+            for station in range(1, devices.stations + 1):
+                os.write(port.fileno(), frame(station, "R000001"))
+                await replied.wait()
+                os.read(port.fileno(), 4096)
+                replied.clear()
+        loop.remove_reader(port.fileno())
+    return (time.process_time() - used) / 10
+
+
 async def idle():
     for stations in (1, 31):
         with Devices(stations=stations) as devices:
+            floor = await _bare_heartbeats(devices)
             async with bridge(devices) as process:
                 await asyncio.sleep(3)
                 used = rig.cpu(process)
                 await asyncio.sleep(20)
                 share = (rig.cpu(process) - used) / 20
-        report(f"Idle, stations: {stations}", f"{share:.2%} of a core", "1%", share < 0.01)
+        figure = f"{share:.2%} of a core"
+        report(f"Idle, stations: {stations}", figure, "1%", share < 0.01, bare=f"{floor:.2%}")
 
 
-ALL = start_up, many_lines, many_items, crawl, ten_times, idle
+ALL = start_up, many_lines, many_items, outage, crawl, ten_times, idle

@@ -1,13 +1,17 @@
 """A station's words with their age, and telling watchers what changed."""
 
+import asyncio
 import math
 import time
 from array import array
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
 
 from opcua_bridge.model.reading import GOOD, HELD, Quality, Sample, Span
+
+TOLD_A_TURN = 50  # spans that hear of an outage in one turn of the event loop
 
 _NOTHING = Sample((), Quality.BadWaitingForInitialData, 0.0)
 _AT = attrgetter("at")
@@ -57,6 +61,7 @@ class Memory:
         self._watchers: dict[Span, dict[Watcher, None]] = {}
         self._spans: dict[int, list[Span]] = {}
         self._owed: dict[int, set[Span]] = {}  # to offer again when that word next arrives
+        self._untold: deque[Span] = deque()  # of the outage's beginning or end
 
     def add(self, watcher: Watcher) -> None:
         span = watcher.span
@@ -112,21 +117,36 @@ class Memory:
 
     def begin_outage(self, quality: Quality) -> None:
         self.outage, self._trusted_from = quality, math.inf
-        for span, watchers in self._watchers.items():
-            sample = self.present(span)
-            for watcher in watchers:
-                told = sample
-                if self._hold and not sample.words and watcher.last.words:
-                    told = watcher.last._replace(quality=HELD)
-                if told.quality is not watcher.last.quality:
-                    watcher.tell(told)
-            self._owe(span)
+        self._untold = deque(self._watchers)
+        self._spread()
 
     def end_outage(self, trusted_from: float) -> None:
         """Words older than `trusted_from` keep the outage's quality until they arrive again."""
+        self._spread(len(self._untold))  # however short the outage was, everyone hears of it
         self.outage, self._trusted_from = None, trusted_from
-        for span in self._watchers:
-            self._offer(span, self.sample(span), 0.0)
+        self._untold = deque(self._watchers)
+        self._spread()
+
+    def _spread(self, most: int = TOLD_A_TURN) -> None:
+        """Tell watchers that an outage has begun or ended, while other lines go on."""
+        for _ in range(min(most, len(self._untold))):
+            span = self._untold.popleft()
+            if not self.outage:
+                self._offer(span, self.sample(span), 0.0)
+            elif span in self._watchers:
+                self._offer_outage(span)
+        if self._untold:
+            asyncio.get_running_loop().call_soon(self._spread)
+
+    def _offer_outage(self, span: Span) -> None:
+        sample = self.present(span)
+        for watcher in self._watchers[span]:
+            told = sample
+            if self._hold and not sample.words and watcher.last.words:
+                told = watcher.last._replace(quality=HELD)
+            if told.quality is not watcher.last.quality:
+                watcher.tell(told)
+        self._owe(span)
 
     def read_at(self, start: int, end: int) -> float:
         """When the oldest of these words arrived."""

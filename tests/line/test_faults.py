@@ -1,11 +1,13 @@
 """What goes wrong on a plant's lines, on a fake clock."""
 
+import itertools
 from asyncio import sleep
 
 import pytest
 
 from opcua_bridge.line.contact import Unanswered
-from opcua_bridge.model.reading import HELD, Span
+from opcua_bridge.line.memory import TOLD_A_TURN
+from opcua_bridge.model.reading import HELD, Quality, Span
 from opcua_bridge.protocols import m2i
 from opcua_bridge.protocols.messages import Data, Read
 from opcua_bridge.simulator.devices import Meter, Panel
@@ -217,6 +219,37 @@ async def test_hold_keeps_the_last_value_and_its_time():
     panel.faults.silent, panel.memory[100] = 0, 1
     await sleep(6)
     assert watched.shown == [100, HELD.name, 1]
+
+
+@pytest.mark.parametrize("hold", [False, True])
+@on_fake_clock
+async def test_an_outage_reaches_a_thousand_watchers_a_few_at_a_time(hold):
+    wired = Wired(numbered(), station={"hold": hold})
+    watched = [wired.watch(word, 60) for word in range(1000)]
+    await sleep(1)
+    wired.unplug()
+    told = [0]
+    for _ in range(100):
+        await sleep(0)
+        told.append(sum(len(each) - 1 for each in watched))
+        if told[-1]:
+            watched[-1].watch.cancel()
+    assert max(after - before for before, after in itertools.pairwise(told)) == TOLD_A_TURN
+    wired.plugged = True
+    await sleep(5)
+    bad = HELD.name if hold else "BadNoCommunication"
+    assert [each.shown for each in watched] == [[n, bad, n] for n in range(999)] + [[999]]
+
+
+@on_fake_clock
+async def test_an_outage_that_ends_at_once_still_leaves_no_watcher_its_old_value():
+    wired = Wired(numbered())
+    watched = [wired.watch(word, 60) for word in range(1000)]
+    await sleep(1)
+    wired[1].memory.begin_outage(Quality.BadNoCommunication)
+    wired[1].memory.end_outage(now())
+    await sleep(0.5)
+    assert [each.shown for each in watched] == [[n, "BadNoCommunication"] for n in range(1000)]
 
 
 @on_fake_clock
