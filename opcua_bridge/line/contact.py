@@ -29,6 +29,9 @@ class Unanswered:
         repeats = self._runs.pop()[1] if self._runs and self._runs[-1][0] == shape else 0
         self._runs.append((shape, repeats + 1))
 
+    def extend(self, other: "Unanswered") -> None:
+        self._runs += other._runs
+
     def settle(self, shape: Shape | None) -> bool:
         """Note a reply of this shape, or of any with None. False if it answers nothing we sent."""
         if not any(shape in (sent, None) for sent, _ in self._runs):
@@ -60,21 +63,24 @@ class Contact:
         self._pause = FIRST_PAUSE
         self._listening_until = 0.0
         self._known = False
-        # Whoever had the port before us may have left a request behind. This makes first contact
-        # take two reads of different lengths, which no single stale reply can get through.
-        self.unanswered.add(probes[0].shape)
+        # The process before us may have left requests behind: any one, and then fences, which grow
+        # in length. So first contact ends with two reads that shrink, answered without a failure.
+        self._greeting = probes[-2:]
+        self._to_greet = list(self._greeting)
 
     @property
     def exhausted(self) -> bool:
         return self._failures > self._retries and not self.stirring
 
     def probe(self) -> Read:
+        if self.stirring and self._to_greet and not self.unanswered:
+            return self._to_greet.pop()
         if self.stirring or (self._known and not self.offline):
             return self.unanswered.fence(self._probes)
         return self._probes[0]
 
     def answered(self, now: float) -> None:
-        if self.unanswered:
+        if self.unanswered or self._to_greet:
             self.stirring, self.probe_at = True, now
             return
         self.trusted = self._known = True
@@ -91,6 +97,8 @@ class Contact:
     def failed(self, now: float, unused: float = 0.0) -> None:
         self.trusted = self.stirring = False
         self._failures += 1
+        if not self._known:
+            self._to_greet = list(self._greeting)
         self._listening_until = now + unused
         if self.offline:
             self.probe_at = now + self._pause

@@ -3,7 +3,7 @@
 import asyncio
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from opcua_bridge.line.base import HALF_OPEN, BaseLine, Context
 from opcua_bridge.line.conversation import Conversation
@@ -15,6 +15,7 @@ from opcua_bridge.line.turns import Turn, Turns
 from opcua_bridge.line.writes import WriteFrame
 from opcua_bridge.model.reading import GOOD, Quality, Sample
 from opcua_bridge.model.settings import LineSettings
+from opcua_bridge.model.station import Station
 from opcua_bridge.protocols.messages import Ack, Data, Message, Refusal, Request, Write
 
 SHORT_TIMEOUT = 0.016  # on top of three turnarounds; a USB adapter may hold bytes this long
@@ -40,6 +41,16 @@ class MasterLine(BaseLine):
         self._following: Turn | None = None
         self._idle: asyncio.Future[None] | None = None
         self._unpublished: Callable[[], None] | None = None
+
+    def inherit(self, previous: Mapping[str, Station]) -> None:
+        """Replies may still be on their way.
+
+        A reload can rename both a station and its port, so this goes by the number alone. A request
+        that was another line's costs a probe at most.
+        """
+        for old in previous.values():
+            if isinstance(old, PolledStation) and (new := self.stations.get(old.settings.number)):
+                new.contact.unanswered.extend(old.contact.unanswered)
 
     async def _serve(self) -> None:
         stations = self.stations.values()

@@ -60,10 +60,21 @@ class Wired:
         numbers = [device.number for device in devices]
         stations = tuple(StationSettings(f"S{n}", n, **(station or {})) for n in numbers)
         settings = LineSettings("L", PortSettings(url, baudrate), stations, **line)
-        context = Context(
+        self.context = Context(
             lambda s: self.events.append((s.settings.name, s.health.connected)), opener=self._open
         )
-        self.line = make_line(settings, context)
+        self.line = make_line(settings, self.context)
+        self.task = asyncio.create_task(self.line.run())
+
+    async def replace(self, *, restart):
+        """With a new line, as a reload does. A restart takes two seconds, and forgets all."""
+        self.task.cancel()
+        await asyncio.wait([self.task])
+        self.bus.output = lambda data: None
+        await asyncio.sleep(2 if restart else 0)
+        previous = {each.settings.name: each for each in self.line.stations.values()}
+        self.line = make_line(self.line.settings, self.context)
+        self.line.inherit({} if restart else previous)
         self.task = asyncio.create_task(self.line.run())
 
     def __getitem__(self, number):

@@ -113,12 +113,29 @@ async def test_a_late_acknowledgement_is_not_taken_for_the_next_writes():
     assert await wired.put(6, 1) == "BadTimeout"
 
 
+@pytest.mark.parametrize(
+    "lengths", [[1], [2], [1, 2, 1], [64, 1, 2, 1, 1], [4, 1, 3, 1], [1, 2, 3, 4, 1, 1]], ids=str
+)
 @on_fake_clock
-async def test_a_reply_meant_for_the_previous_process_is_discarded():
+async def test_replies_meant_for_the_previous_process_are_discarded(lengths):
     panel = numbered()
     panel.turnaround = 0.01
     wired = Wired(panel)
-    wired.bus.receive(m2i.encode(Read(1, 900, 1)))
+    for length in lengths:
+        wired.bus.receive(m2i.encode(Read(1, 900, length)))
+    assert [await wired.read(word) for word in (100, 200)] == [100, 200]
+
+
+@on_fake_clock
+async def test_replies_meant_for_the_line_before_a_reload_are_discarded_whatever_their_lengths():
+    panel = numbered()
+    wired = Wired(panel)
+    await sleep(0.1)
+    panel.turnaround = 0.01
+    for request in [*panel.requests, Read(1, 900, 1)]:  # just what first contact waits for
+        wired[1].contact.unanswered.add(request.shape)
+        wired.bus.receive(m2i.encode(request))
+    await wired.replace(restart=False)
     assert [await wired.read(word) for word in (100, 200)] == [100, 200]
 
 
@@ -150,7 +167,7 @@ async def test_noise_on_the_line_costs_no_retry(device, fault):
         assert await wired.read(Span(0, 4, 4)) == ((2203, 1, 2204, 0) if meter else (0, 1, 2, 3))
     assert meter or await wired.put(5, 1) == "Good"
     health = wired[1].health
-    assert (health.timeouts, health.checksum_errors, health.requests) == (0, 0, 22 + (not meter))
+    assert (health.timeouts, health.checksum_errors, health.requests) == (0, 0, 23 + (not meter))
 
 
 @pytest.mark.parametrize(("send_wait", "misses"), [(0, True), (0.03, False)])

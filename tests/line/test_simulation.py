@@ -1,4 +1,7 @@
-"""Random demand, reads and writes against faulty devices. `--transactions 1000000` runs it long."""
+"""Random demand, reads, writes, reloads and restarts against faulty devices.
+
+`--transactions 1000000` runs it long.
+"""
 
 import asyncio
 import itertools
@@ -147,6 +150,9 @@ class Simulation:
                 if work := action(self.rng.choice(self.panels)):
                     tasks.create_task(work)
                 await asyncio.sleep(self.rng.expovariate(50))
+                if self.rng.random() < 0.005:
+                    await self.wired.replace(restart=self.rng.random() < 0.3)
+                    self.watching.clear()
             for panel in self.panels:
                 panel.faults = Faults()
         await asyncio.sleep(45)
