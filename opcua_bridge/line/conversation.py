@@ -10,6 +10,10 @@ from opcua_bridge.model.reading import Quality
 from opcua_bridge.model.settings import LineSettings
 from opcua_bridge.protocols.messages import Ack, Data, Garbled, Message, Noise, Refusal, Request
 
+# The end of a torn reply could join the start of another, and an 8-bit checksum fits one such pair
+# in 256. So for this long nothing is asked, and no data is believed.
+SETTLE = 0.1
+
 
 @dataclass(slots=True)
 class Question:
@@ -40,6 +44,7 @@ class Conversation:
         """`flush` gives up on a frame that was begun, and returns its size."""
         self.follow_up: Question | None = None  # leaves the moment that good data is in
         self.free_at = 0.0  # when the last exchange ended
+        self.settled_at = 0.0  # when the rest of a torn reply is no longer expected
         self.busy = 0.0  # seconds, for the owner to take
         self._settings = settings
         self._stations = stations
@@ -76,9 +81,13 @@ class Conversation:
         flight = self._flight
         if flight and isinstance(message, Noise | Garbled):
             flight.stray += size
+        if isinstance(message, Noise) and message.torn:
+            self._tear(size)
         if isinstance(message, Noise) or not (station := self._stations.get(message.station)):
             return
         asked = flight.question.request if flight and flight.question.station is station else None
+        if isinstance(message, Data) and self._loop.time() < self.settled_at:
+            message = Garbled(message.station, is_request=False)
         if isinstance(message, Data | Ack):
             settled = station.contact.unanswered.settle(message.shape)
             if asked and message.shape == asked.shape:
@@ -92,6 +101,11 @@ class Conversation:
                 self._land(message)
         elif isinstance(message, Garbled) and asked and not message.is_request:
             self._land(message)
+
+    def _tear(self, size: int) -> int:
+        if size > GLITCH:
+            self.settled_at = self._loop.time() + SETTLE
+        return size
 
     def _launch(self, question: Question) -> _Flight:
         station, now = question.station, self._loop.time()
@@ -136,7 +150,7 @@ class Conversation:
         elif reply:
             health.checksum_errors += 1
             health.last_error = "its reply had a wrong checksum; check the cable and termination"
-        elif flight.stray + self._flush() > GLITCH:
+        elif flight.stray + self._tear(self._flush()) > GLITCH:
             health.timeouts += 1
             health.last_error = "only garbage came back; check the baud rate and the polarity"
         else:

@@ -246,6 +246,9 @@ class MasterLine(BaseLine):
             publish()
 
     async def _keep_pause(self) -> None:
+        if (left := self._talk.settled_at - self._loop.time()) > 0:
+            self._publish()
+            await asyncio.sleep(left)
         if self._pause:
             self._publish()
             # Bytes that trail the reply restart the pause, but endless noise must not stop us.

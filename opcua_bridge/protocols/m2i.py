@@ -56,20 +56,24 @@ class _Decoder(Decoder):
         done = 0
         for match in _FRAME.finditer(data):
             if match.start() > done:
-                found.append((Noise(), data[done : match.start()]))
+                found.append(_skip(data[done : match.start()]))
             found.append((_parse(match[0]), match[0]))
             done = match.end()
         start = max(data.rfind(ENQ, done), data.rfind(ACK, done), data.rfind(NAK, done))
         if start < 0 or len(data) - start >= _LONGEST:
             start = len(data)
         if start > done:
-            found.append((Noise(), data[done:start]))
+            found.append(_skip(data[done:start]))
         self._begun = data[start:]
         return found
 
 
 def decoder() -> Decoder:
     return _Decoder()
+
+
+def _skip(data: bytes) -> tuple[Message, bytes]:
+    return Noise(torn=ACK in data), data
 
 
 def _parse(frame: bytes) -> Message:

@@ -98,6 +98,8 @@ class Garbled:
 
 @dataclass(frozen=True, slots=True)
 class Noise:
+    torn: bool = False  # a reply began in it, so the rest of that may yet come
+
     def __str__(self) -> str:
         return "stray bytes"
 

@@ -1,5 +1,6 @@
 """What goes wrong on a plant's lines, on a fake clock."""
 
+import asyncio
 import itertools
 from asyncio import sleep
 
@@ -11,6 +12,7 @@ from opcua_bridge.model.reading import HELD, Quality, Span
 from opcua_bridge.protocols import m2i
 from opcua_bridge.protocols.messages import Data, Read
 from opcua_bridge.simulator.devices import Meter, Panel
+from tests.kit.client import until
 from tests.kit.clock import Wired, now, on_fake_clock
 from tests.kit.site import reads, writes
 
@@ -137,6 +139,29 @@ async def test_replies_meant_for_the_line_before_a_reload_are_discarded_whatever
         wired.bus.receive(m2i.encode(request))
     await wired.replace(restart=False)
     assert [await wired.read(word) for word in (100, 200)] == [100, 200]
+
+
+@pytest.mark.parametrize("torn_by", ["the reply", "a timeout"])
+@on_fake_clock
+async def test_halves_of_two_stations_replies_make_no_value_even_if_the_checksum_fits(torn_by):
+    panel = numbered(11)
+    wired = Wired(panel, timeout=0.2)
+    await sleep(0.1)
+    head, tail = b"\x0601RFE0F", b"526C\x0498"  # station 1 is late, and pauses halfway
+    assert m2i.encode(Data(1, (0xFE0F, 0x526C))) == head + tail
+    assert m2i.encode(Data(11, (0x526C,))) == b"\x0611R" + tail
+    panel.faults.drop, reading = 1, asyncio.create_task(wired.read(84, 11))
+    await sleep(0.001)
+    panel.faults.drop = 0
+    wired.bus.output(head)
+    if torn_by == "a timeout":
+        await until(lambda: wired[11].health.timeouts)
+        wired.bus.output(b"\x0611R" + tail)
+        await sleep(0.05)
+        assert len(panel.requests) == 4  # first contact and the read, but no retry so soon
+    else:
+        wired.bus.output(b"\x0611R" + tail)
+    assert await reading == 84
 
 
 def test_the_guard_gets_back_in_step_even_with_every_length_unanswered():

@@ -28,7 +28,12 @@ station, address = st.integers(0, 99), st.integers(0, 9999)
 
 def decoded(protocol, *pieces):
     decoder = protocol.decoder()
-    return [message for piece in pieces for message, _ in decoder.feed(piece) if message != Noise()]
+    return [
+        message
+        for piece in pieces
+        for message, _ in decoder.feed(piece)
+        if type(message) is not Noise
+    ]
 
 
 @every_frame
