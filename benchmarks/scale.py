@@ -229,17 +229,15 @@ async def ten_times():
 
 async def _bare_heartbeats(devices):
     """The share of a core that an empty event loop takes for a heartbeat a station a second."""
-    loop, replied = asyncio.get_running_loop(), asyncio.Event()
+    loop, replies = asyncio.get_running_loop(), asyncio.Queue()
     with serial.Serial(devices.ports[0], 115200, timeout=0) as port:
-        loop.add_reader(port.fileno(), replied.set)
+        loop.add_reader(port.fileno(), lambda: replies.put_nowait(os.read(port.fileno(), 4096)))
         used = time.process_time()
         for second in range(int(loop.time()) + 1, int(loop.time()) + 11):
             await asyncio.sleep(second - loop.time())
             for station in range(1, devices.stations + 1):
                 os.write(port.fileno(), frame(station, "R000001"))
-                await replied.wait()
-                os.read(port.fileno(), 4096)
-                replied.clear()
+                await replies.get()
         loop.remove_reader(port.fileno())
     return (time.process_time() - used) / 10
 

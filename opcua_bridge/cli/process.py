@@ -10,13 +10,12 @@ import signal
 import socket
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterator
 
 from opcua_bridge.cli.output import printable
 
 MOST_UNWRITTEN = 50_000  # lines
-SLOW_COLLECTION = 0.01
+MOST_VISITED = 50_000  # objects; a monitored item is about ten
 
 
 class _BackgroundLog(logging.Handler):
@@ -69,21 +68,18 @@ def logging_to_stderr(level: int = logging.INFO) -> Iterator[None]:
 def keep_collections_short() -> None:
     """A full garbage collection visits every object, and no line is served meanwhile.
 
-    So whatever survives a slow one is set aside, and not visited again. It is still freed when its
-    last reference goes, which is how monitored items end.
+    So when very many survive one, they are set aside, and not visited again. They are still freed
+    when their last reference goes, which is how monitored items end. A connection or a line that is
+    set aside is in a cycle and never freed, so an ordinary load must not get this far.
     """
-    began = 0.0
 
-    def timed(phase: str, about: dict[str, int]) -> None:
-        nonlocal began
-        if phase == "start":
-            began = time.thread_time()
-        elif about["generation"] == 2 and time.thread_time() - began > SLOW_COLLECTION:
+    def set_aside(phase: str, about: dict[str, int]) -> None:
+        if phase == "stop" and about["generation"] == 2 and len(gc.get_objects()) > MOST_VISITED:
             gc.freeze()
 
     gc.freeze()
     gc.set_threshold(700, 10, 5)
-    gc.callbacks.append(timed)
+    gc.callbacks.append(set_aside)
     gc.enable()
 
 

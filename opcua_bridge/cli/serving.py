@@ -189,6 +189,7 @@ async def _reload(bridge: "Bridge", asked: asyncio.Event, watch: bool, loaded: S
             for warning in config.warnings:
                 log.warning("%s", warning)
             await bridge.reload(config)
+            gc.collect()  # the lines that it stopped, which are too few objects to set one off
         except (InputError, Failure) as error:
             for line in str(error).splitlines():
                 log.error("%s", line)
