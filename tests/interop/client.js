@@ -43,9 +43,11 @@ async function main() {
   await until(() => seen.includes(1));
 
   say("waiting", "cut");
-  await until(() => seen.includes(4));
+  // Values arrive while it is still mending its session, and the next blow must wait for that.
+  const mended = (count) => reconnections >= count && !client.isReconnecting;
+  await until(() => seen.includes(4) && mended(1));
   say("waiting", "restart");
-  await until(() => seen.includes(5));
+  await until(() => seen.includes(5) && mended(2));
   say("subscribed", seen);
   say("reconnections", reconnections);
 
