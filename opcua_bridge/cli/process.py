@@ -15,7 +15,9 @@ from collections.abc import Callable, Iterator
 from opcua_bridge.cli.output import printable
 
 MOST_UNWRITTEN = 50_000  # lines
-MOST_VISITED = 50_000  # objects; a monitored item is about ten
+LARGE_LOAD = 100_000  # blocks of memory; a monitored item is about twenty
+MOST_VISITED = 15_000  # objects, under a large load; a monitored item is about ten
+LOOK_EVERY = 0.1  # seconds, under a large load
 
 
 class _BackgroundLog(logging.Handler):
@@ -65,22 +67,32 @@ def logging_to_stderr(level: int = logging.INFO) -> Iterator[None]:
         handler.finish()
 
 
-def keep_collections_short() -> None:
-    """A full garbage collection visits every object, and no line is served meanwhile.
+async def keep_collections_short() -> None:
+    """A garbage collection visits objects one by one, and no line is served meanwhile.
 
-    So when very many survive one, they are set aside, and not visited again. They are still freed
+    So when there are very many, they are set aside, and not visited again. They are still freed
     when their last reference goes, which is how monitored items end. A connection or a line that is
     set aside is in a cycle and never freed, so an ordinary load must not get this far.
+
+    Python's own trigger is of no use here. It counts objects made less objects freed, and so never
+    notices that every sample has been replaced.
     """
-
-    def set_aside(phase: str, about: dict[str, int]) -> None:
-        if phase == "stop" and about["generation"] == 2 and len(gc.get_objects()) > MOST_VISITED:
-            gc.freeze()
-
     gc.freeze()
     gc.set_threshold(700, 10, 5)
-    gc.callbacks.append(set_aside)
     gc.enable()
+    large = sys.getallocatedblocks() + LARGE_LOAD
+    while True:
+        loaded = sys.getallocatedblocks() >= large
+        if loaded and _visited() > MOST_VISITED:
+            gc.collect()
+            if sys.getallocatedblocks() >= large:  # so it was not just garbage
+                gc.freeze()
+        await asyncio.sleep(LOOK_EVERY if loaded else 3 * LOOK_EVERY)
+
+
+def _visited() -> int:
+    # In one step: a thread that ran while the list exists could not finish a tuple that is in it.
+    return next(map(len, map(gc.get_objects, [None])))
 
 
 def on_signals(names: tuple[str, ...], action: Callable[[], None]) -> None:

@@ -170,8 +170,10 @@ class Subscriptions:
     def _drop(self, subscription: Subscription) -> asyncio.Task[None]:
         async def remove_items() -> None:
             while subscription.items:
-                async for item in paced(list(subscription.items.values())):
-                    self.remove_item(item)
+                # By id: a list of the items would keep them all, and free them in one long go.
+                async for item_id in paced(list(subscription.items)):
+                    if item := subscription.items.get(item_id):
+                        self.remove_item(item)
 
         subscription.stop()
         del self.all[subscription.id], subscription.session.subscriptions[subscription.id]
