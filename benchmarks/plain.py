@@ -20,7 +20,11 @@ class Line:
     async def ask(self, station, command, size):
         async with self.lock:
             self.writer.write(frame(station, command))
-            return await asyncio.wait_for(self.reader.readexactly(size), 1)
+            reply = await asyncio.wait_for(self.reader.readexactly(size), 1)
+            if reply.find(b"\x04") == size - 3:
+                return reply
+            while True:  # a late reply has put us out of step: drop input until it times out
+                await asyncio.wait_for(self.reader.read(4096), 0.1)
 
 
 async def poll(server, line, stations, words):
