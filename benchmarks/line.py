@@ -116,12 +116,17 @@ async def dead_station():
     """The minute begins as the station dies."""
     kept, back = {}, {}
     wanted = names(THOUSAND) + names(THOUSAND, station=2)
+
+    async def pace_over(seconds):
+        """By the clock: `pace` runs from the request before, when the line was still shared."""
+        return (await devices.over(seconds))[0].words / seconds
+
     with Devices(stations=2) as devices:
         async with bare(devices, in_blocks()):
             alone = (await devices.over(5))[0].pace
         devices.set(1, silent=1)
         async with bare(devices, [*in_blocks(), (2, 0, 64)]):
-            kept[bare] = (await devices.over(15))[0].pace / alone
+            kept[bare] = await pace_over(15) / alone
         for server in (bridge, plain):
             devices.set(1)
             async with server(devices, THOUSAND) as process, subscriber(process, wanted) as scada:
@@ -130,7 +135,7 @@ async def dead_station():
                     return isinstance(shown(scada.latest["L0S2.D0000"]), int)
 
                 devices.set(1, silent=1)
-                kept[server] = (await devices.over(60 if server is bridge else 15))[0].pace / alone
+                kept[server] = await pace_over(60 if server is bridge else 15) / alone
                 for turnaround in (0.0, 0.6):
                     devices.set(1, silent=1)
                     await until(lambda: not is_good(), 30)
