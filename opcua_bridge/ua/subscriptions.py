@@ -157,10 +157,10 @@ class Subscriptions:
                 item.bind()
 
     def remove_item(self, item: Item) -> None:
-        if item.subscription.items.pop(item.id, None):
-            item.set_mode(DISABLED)
-            self.item_count -= 1
-            self.queued_words -= item.queue_size * item.weight
+        del item.subscription.items[item.id]
+        item.set_mode(DISABLED)
+        self.item_count -= 1
+        self.queued_words -= item.queue_size * item.weight
 
     def _expire(self, subscription: Subscription) -> asyncio.Task[None]:
         removing = self._drop(subscription)
