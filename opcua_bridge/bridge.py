@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import AsyncIterator, Coroutine
 from dataclasses import replace
 from typing import Any
 
@@ -11,14 +11,12 @@ from opcua_bridge.config import Config
 from opcua_bridge.config.logins import Logins
 from opcua_bridge.line import make_line
 from opcua_bridge.line.base import BaseLine, Context
+from opcua_bridge.line.port import Tracer
 from opcua_bridge.model.errors import Failure
 from opcua_bridge.model.plant import Plant
-from opcua_bridge.model.station import Frame
 from opcua_bridge.ua import server as ua_server
 
 log = logging.getLogger(__name__)
-
-Tracer = Callable[[str, Frame], None]
 
 _LIVE_SETTINGS = ("convert_writes", "history_days", "history_mb")
 
@@ -86,7 +84,7 @@ class Bridge:
         fresh = [make_line(each, self._context) for each in config.lines if each.name not in kept]
         for line in fresh:
             await line.prepare()  # whatever can fail, fails while nothing has been stopped
-        previous = {name: entry.station for name, entry in self.plant.stations.items()}
+        previous = list(self._lines.values())
         await self._stop_lines({n: self._tasks.pop(n) for n in list(self._tasks) if n not in kept})
         lines = {name: self._lines[name] for name in kept}
         for line in fresh:

@@ -36,11 +36,16 @@ def scan(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Write the config to this new file.")
     ] = None,
+    listen: Annotated[
+        float,
+        typer.Option(min=0, max=3600, metavar="SECONDS", help="How long to listen before sending."),
+    ] = 5.5,
     as_json: Json = False,
 ) -> None:
     """Find the stations on a port, with their baud rate and model.
 
-    It listens first, and sends nothing if another master is talking. It only ever reads.
+    It listens first, and sends nothing if another master is talking. A master that pauses for
+    longer than --listen goes unnoticed. It only ever reads.
 
     \b
     Examples:
@@ -61,7 +66,7 @@ def scan(
     if output and (os.path.lexists(output) or not output.parent.is_dir()):
         raise InputError(f"{output} exists already, or its folder does not. Choose another name.")
     with progress_bar() as progress:
-        result = asyncio.run(scanning.scan(port, baudrate, progress))
+        result = asyncio.run(scanning.scan(port, baudrate, progress, listen))
     text = scanning.config_text(result) if result.stations else None
     if text and output:
         with writing(output) as file:

@@ -10,14 +10,15 @@ import typer
 
 from opcua_bridge.cli import process
 from opcua_bridge.model.errors import InputError
-from opcua_bridge.simulator.bus import Bus
+from opcua_bridge.simulator.bus import PIECE_GAP, Bus
 from opcua_bridge.simulator.devices import Device, Faults, Meter, Panel
-from opcua_bridge.simulator.master import MasterPanel
+from opcua_bridge.simulator.master import MasterPanel, second_master
 from opcua_bridge.simulator.plant import animate
 from opcua_bridge.simulator.ports import on_pty, on_tcp
 
 _SIZES = {"top": 10_000, "xtop": 5120, "htop": 5120}
 _FAULTS = [field.name for field in dataclasses.fields(Faults) if field.name != "late_by"]
+_LINE_FAULTS = ("echo", "batch", "master", "hidden-master")
 
 
 def simulate(
@@ -42,7 +43,8 @@ def simulate(
     fault: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="KIND[=SHARE]", help=f"One of echo, {', '.join(_FAULTS)}; repeat for more."
+            metavar="KIND[=SHARE]",
+            help=f"One of {', '.join((*_LINE_FAULTS, *_FAULTS))}; repeat for more.",
         ),
     ] = None,
     max_words: Annotated[int, typer.Option(min=1, max=255, help="Ignore longer requests.")] = 255,
@@ -55,6 +57,10 @@ def simulate(
     They keep the pace of a real wire.
     A panel counts in D0000 and has a wave in D0001. With --master it writes a counter to D0000
     instead, and copies D0200-D0209 to D0100-D0109.
+
+    Among the faults, `master` adds a second master that reads D0500, and `hidden-master` one of
+    which only the replies are heard. `batch` hands bytes over every 16 ms, as a USB adapter does,
+    and `gaps` pauses for 120 ms inside a reply.
 
     \b
     Examples:
@@ -72,7 +78,7 @@ def simulate(
         address = fields.host_port(f"127.0.0.1:{tcp}" if tcp.isdecimal() else tcp) if tcp else None
         shares = {}
         for kind, given, share in (each.partition("=") for each in fault or ()):
-            shares[fields.keyword(("echo", *_FAULTS)).convert(kind)] = float(
+            shares[fields.keyword((*_LINE_FAULTS, *_FAULTS)).convert(kind)] = float(
                 fields.number(share if given else "1")
             )
     except ValueError as error:
@@ -85,7 +91,7 @@ def simulate(
         raise InputError("--fault does not go with --master, nor --link with --tcp.")
     if not address and sys.platform == "win32":
         address = fields.host_port("127.0.0.1:4001")
-    echo = bool(shares.pop("echo", 0))
+    of_line = {kind for kind in _LINE_FAULTS if shares.pop(kind, 0)}
     devices: list[Device] = [
         Meter(number, firmware) if model == "mt4" else Panel(number, _SIZES[model], max_words)
         for number in numbers
@@ -96,7 +102,7 @@ def simulate(
     async def play() -> None:
         stop, rate = process.stop_signal(), baudrate or (9600 if model == "mt4" else 115200)
         bus, panel = Bus(devices, rate), MasterPanel(rate)
-        bus.echo = echo
+        bus.echo, bus.batch = "echo" in of_line, PIECE_GAP * ("batch" in of_line)
         cable = panel if master else bus
         async with (
             on_tcp(cable, *address) if address else on_pty(cable, link) as port,
@@ -105,8 +111,11 @@ def simulate(
             print(f"port: {port}")
             role = "A master panel asks for" if master else f"Model {model} answers as"
             print(f"{role} station {', '.join(map(str, numbers))} at {rate} baud. Ctrl+C stops it.")
-            playing = tasks.create_task(panel.play(numbers) if master else animate(devices))
+            playing = [tasks.create_task(panel.play(numbers) if master else animate(devices))]
+            if of_line & {"master", "hidden-master"}:
+                playing.append(tasks.create_task(second_master(bus, heard="master" in of_line)))
             await stop
-            playing.cancel()
+            for task in playing:
+                task.cancel()
 
     asyncio.run(play())

@@ -40,9 +40,10 @@ async def diagnose(line: LineSettings, begin: Callable[[str], None]) -> list[Fin
     """`begin` is told each station's name as its turn comes."""
     try:
         async with open_wire(line.port) as wire:
-            heard = await wire.listen(
-                LISTEN if line.role == "master" else max(LISTEN, min(line.silence, 10))
-            )
+            if line.role == "master":
+                heard = await wire.overhear(LISTEN)
+            else:
+                heard = await wire.listen(max(LISTEN, min(line.silence, 10)))
             examination, findings = _Examination(wire, line), []
             for station in line.stations:
                 begin(station.name)
@@ -76,6 +77,14 @@ class _Examination:
                 break
         good = [answer.seconds for answer in answers if isinstance(answer.reply, Data)]
         refusals = [answer.reply for answer in answers if isinstance(answer.reply, Refusal)]
+        if heard.asked:
+            return _intruder(heard)
+        if len(good) == len(answers) and heard.replies > len(answers):
+            return "another master", (
+                "More replies came than were asked for. Check that no two devices have "
+                "this station "
+                "number, and that no other master or client is connected."
+            )
         if any(refusal.final for refusal in refusals):
             return "refused", f"It refuses with code {refusals[0].code}. Is it really an MT4?"
         if spoilt := heard.garbled + len(refusals):
@@ -155,13 +164,21 @@ def _garbage(line: LineSettings) -> str:
 
 
 def _intruder(heard: Heard) -> Verdict:
+    if heard.answered and not heard.asked:
+        return "another master", (
+            "Replies arrive that the bridge did not ask for, so nothing was sent. Disconnect the "
+            "other master, or let the converter take only one client."
+        )
     if not heard.asked:
         return "garbage", (
             "Bytes arrive unasked and make no frames, so nothing was sent. Check the polarity of "
             "the pair, and whether another master is talking at another baud rate."
         )
     role = "listen" if heard.answered else "slave"
-    return "another master", f"Something else is asking, so nothing was sent. Use `role: {role}`."
+    return (
+        "another master",
+        f"Something else is asking, so nothing more was sent. Use `role: {role}`.",
+    )
 
 
 def _overheard(heard: Heard, line: LineSettings, station: StationSettings) -> Verdict:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from opcua_bridge.devices import device_for
-from opcua_bridge.line.planner import Costs, plan_polls
+from opcua_bridge.line.master.planner import Costs, plan_polls
 from opcua_bridge.model.catalog import Catalog
 from opcua_bridge.model.reading import Span
 from opcua_bridge.model.settings import LineSettings

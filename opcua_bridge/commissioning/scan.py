@@ -52,10 +52,19 @@ def _device(model: str, number: int = 1, firmware: str = "old") -> Device:
     return device_for(StationSettings("", number, model, firmware))
 
 
-async def scan(url: str, baudrate: int | None, progress: Progress) -> Result:
+async def scan(
+    url: str, baudrate: int | None, progress: Progress, listen: float = LISTEN
+) -> Result:
     fixed = url.startswith("tcp://")  # the converter has its own serial settings
     baudrates = (baudrate,) if baudrate else (9600,) if fixed else BAUDRATES
     result = Result(PortSettings(url, baudrates[0]))
+    progress(f"listening for {listen:g} s", 0)
+    async with open_wire(result.port) as wire:
+        heard = await wire.overhear(listen)
+    if heard.talking:
+        result.other_master = True
+        await _overhear(result.port, heard, baudrates, listen, result, progress)
+        return result
     for done, rate in enumerate(baudrates):
         end = asyncio.get_running_loop().time() + BUDGET
 
@@ -67,7 +76,7 @@ async def scan(url: str, baudrate: int | None, progress: Progress) -> Result:
         for parity in PARITIES[: 1 if fixed else None]:
             port = PortSettings(url, rate, parity=parity)
             try:
-                heard = await _try(port, result, LISTEN if port == result.port else PATIENT, report)
+                heard = await _try(port, result, report)
             except PortError as error:
                 if error.cause != "port settings" or port == result.port:
                     raise
@@ -77,20 +86,18 @@ async def scan(url: str, baudrate: int | None, progress: Progress) -> Result:
                     )
                 continue
             if result.other_master:
-                await _overhear(port, heard, baudrates, result, progress)
+                await _overhear(port, heard, baudrates, listen, result, progress)
             if result.stations or result.other_master:
                 return result
     return result
 
 
-async def _try(
-    port: PortSettings, result: Result, listen: float, report: Callable[[str], bool]
-) -> Heard:
+async def _try(port: PortSettings, result: Result, report: Callable[[str], bool]) -> Heard:
     if not report(f"{port}, listening"):
         result.notes.append(f"There was no time for {port}.")
         return Heard()
     async with open_wire(port) as wire:
-        heard = await wire.listen(listen)
+        heard = await wire.listen(PATIENT)
         if heard.talking:
             result.other_master = True
             return heard
@@ -150,16 +157,21 @@ async def _meter(wire: Wire, number: int) -> Found:
 
 
 async def _overhear(
-    port: PortSettings, heard: Heard, baudrates: Sequence[int], result: Result, progress: Progress
+    port: PortSettings,
+    heard: Heard,
+    baudrates: Sequence[int],
+    listen: float,
+    result: Result,
+    progress: Progress,
 ) -> None:
     """Another master is talking, so nothing is sent: find the rate at which it makes sense."""
     for done, rate in enumerate(baudrates):
-        if heard.asked:
+        if heard.asked or heard.answered:
             break
         port = replace(port, baudrate=rate)
         progress(f"{port}, listening", done / len(baudrates))
         async with open_wire(port) as wire:
-            heard = await wire.listen(LISTEN)
+            heard = await wire.overhear(listen)
     panels = sorted(number for name, number in heard.asked if name == m2i.NAME)
     if panels:
         result.port, result.role = port, "listen" if heard.answered else "slave"
@@ -168,6 +180,8 @@ async def _overhear(
         result.notes.append(
             "It speaks Modbus RTU. Meters can have only one master, so disconnect it."
         )
+    elif heard.answered:
+        result.notes.append("Only its replies are heard, as when a converter has another client.")
     else:
         result.notes.append("It makes no sense at any rate tried; check the polarity of the pair.")
 

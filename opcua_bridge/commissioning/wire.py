@@ -24,7 +24,8 @@ from opcua_bridge.protocols.messages import (
     Write,
 )
 
-LISTEN = 1.5  # a master panel asks at least once a timeout, which is 1 s unless changed
+LISTEN = 5.5  # a master panel's SendWait, and its timeout, go up to 5 s
+GAP = 0.3  # inside a frame, as radio modems make them
 CHATTER = 8  # bytes; a floating line gives the odd 00 or FF with nobody on it
 QUICK = 0.012  # an MT4 starts its reply within 10.4 ms at 9600 baud
 PATIENT = 0.1  # for the likeliest station number
@@ -42,11 +43,12 @@ class Heard:
     echoed: int = 0  # bytes
     asked: set[tuple[str, int]] = field(default_factory=set)  # by another master: protocol, station
     answered: set[tuple[str, int]] = field(default_factory=set)
+    replies: int = 0
     garbled: int = 0
 
     @property
     def talking(self) -> bool:
-        return self.size - self.echoed >= CHATTER
+        return self.size - self.echoed >= CHATTER or bool(self.asked or self.answered)
 
 
 class Wire:
@@ -62,20 +64,25 @@ class Wire:
         self._sent: deque[Read] = deque(maxlen=250)
         self._reply: Message | None = None
         self._heard_at = 0.0
-        self._stirred = asyncio.Event()
+        self._arrived = asyncio.Event()
 
     async def listen(self, seconds: float) -> Heard:
         await asyncio.wait([self.receiver.lost], timeout=seconds)
         self._check()
         return self.heard
 
+    async def overhear(self, seconds: float) -> Heard:
+        """Listen before sending anything. Once there is talk, a little more is enough."""
+        end = self._loop.time() + seconds
+        while not self.heard.talking and self._loop.time() < end:
+            await self.listen(min(PATIENT, end - self._loop.time()))
+        return await self.listen(1.5 if self.heard.talking else 0)
+
     async def ask(self, device: Device, request: Read, patience: float) -> Answer:
         """Waits `patience` for the reply to begin, and then for as long as it needs."""
         await asyncio.sleep(self._heard_at + device.gap(self.port) - self._loop.time())
         frame, byte_time = device.protocol.encode(request), self.port.byte_time
-        for decoder in (
-            self._decoders.values() if self._loop.time() - self._heard_at > PATIENT else ()
-        ):
+        for decoder in self._decoders.values() if self._loop.time() - self._heard_at > GAP else ():
             decoder.flush()
         self._sent.append(request)
         self._reply, before = None, self.heard.size - self.heard.echoed
@@ -84,10 +91,13 @@ class Wire:
         reply_time = device.protocol.reply_size(request) * byte_time
         while not self._reply:
             begun = self.heard.size - self.heard.echoed > before or patience >= PATIENT
-            self._stirred.clear()
+            deadline = sent + patience + begun * (reply_time + QUICK)
+            if self._decoders[device.protocol.NAME].begun and self._heard_at > sent - QUICK:
+                deadline = max(deadline, min(self._heard_at + GAP, sent + 10 * GAP))
+            self._arrived.clear()
             try:
-                async with asyncio.timeout_at(sent + patience + begun * (reply_time + QUICK)):
-                    await self._stirred.wait()
+                async with asyncio.timeout_at(deadline):
+                    await self._arrived.wait()
             except TimeoutError:
                 break
         self._check()
@@ -126,13 +136,14 @@ class Wire:
                     heard.asked.add((name, message.station))
                 elif isinstance(message, Data | Ack | Refusal | Garbled):
                     self._note(name, message)
-        self._stirred.set()
+        self._arrived.set()
 
     def _note(self, protocol: str, reply: Data | Ack | Refusal | Garbled) -> None:
         request = self._sent[-1] if self._sent else None
         ours = request and bool(request.function) == (protocol == modbus_rtu.NAME)
         if not isinstance(reply, Garbled):
             self.heard.answered.add((protocol, reply.station))
+            self.heard.replies += bool(request and request.station == reply.station)
         elif ours or (not request and protocol == m2i.NAME):
             self.heard.garbled += 1
         fits = not isinstance(reply, Data | Ack) or (request and reply.shape == request.shape)

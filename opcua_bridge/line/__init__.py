@@ -1,9 +1,9 @@
 """Who talks when: planning, the master loop, the slave and listener roles, and health."""
 
 from opcua_bridge.line.base import BaseLine, Context
-from opcua_bridge.line.listener import ListenerLine
-from opcua_bridge.line.master import MasterLine
-from opcua_bridge.line.slave import SlaveLine
+from opcua_bridge.line.master.line import MasterLine
+from opcua_bridge.line.passive.listener import ListenerLine
+from opcua_bridge.line.passive.slave import SlaveLine
 from opcua_bridge.model.settings import LineSettings
 
 _ROLES: dict[str, type[BaseLine]] = {

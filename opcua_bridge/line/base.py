@@ -1,31 +1,28 @@
 """What lines and stations do whatever their role."""
 
 import asyncio
-import itertools
 import logging
-import time
 from abc import ABC, abstractmethod
-from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from opcua_bridge.devices import device_for
-from opcua_bridge.line.memory import Memory, Watcher
+from opcua_bridge.line.contention import Contention
+from opcua_bridge.line.memory import Memory, Subscriber
+from opcua_bridge.line.port import Port, Received, Tracer
 from opcua_bridge.links import open_link
 from opcua_bridge.links.link import Link
 from opcua_bridge.links.reopen import Opener, keep_open
 from opcua_bridge.model.reading import Change, Quality, Sample, Span
 from opcua_bridge.model.settings import LineSettings, StationSettings
 from opcua_bridge.model.station import Frame, LineHealth, Station, StationHealth
-from opcua_bridge.protocols.messages import Message, Reply, Request
 
 log = logging.getLogger(__name__)
 
-TRACE_LENGTH = 500  # several seconds of a full line; the status page collects twice a second
 RESTART_PAUSE = 1.0  # keeps a defect that recurs from filling the log
 HEALTH_WINDOW = 1.0
-HALF_OPEN = 4.0  # a converter that passes nothing on for this long may have forgotten us
+DEAF = 4.0  # a port that brings no frame for this long has lost its settings, or its converter
 GLITCH = 2  # stray bytes that a driver makes by switching on and off
 
 
@@ -34,7 +31,7 @@ class Context:
     """What a line is given by whoever runs it."""
 
     on_state: Callable[[Station], None] = lambda station: None
-    on_frame: Callable[[str, Frame], None] | None = None
+    on_frame: Tracer | None = None
     state_dir: Path = Path("state")
     opener: Opener = open_link
 
@@ -55,11 +52,11 @@ class BaseStation(ABC):
 
     def watch(
         self, span: Span, interval: float, deliver: Callable[[Sample], None], every: bool = False
-    ) -> Watcher:
-        watcher = Watcher(span, 0.0, deliver, every, self.memory.remove)
-        self.memory.add(watcher)
-        watcher.tell(self.memory.present(span))
-        return watcher
+    ) -> Subscriber:
+        subscriber = Subscriber(span, 0.0, deliver, every, self.memory.remove)
+        self.memory.add(subscriber)
+        subscriber.notify(self.memory.present(span))
+        return subscriber
 
     async def read(self, spans: Sequence[Span], max_age: float) -> list[Sample]:
         return [self.memory.present(span) for span in spans]
@@ -95,22 +92,24 @@ class BaseLine(ABC):
     def __init__(self, settings: LineSettings, context: Context) -> None:
         self.settings = settings
         self.health = LineHealth()
-        self.trace: deque[Frame] = deque(maxlen=TRACE_LENGTH)
         self._context = context
         self._loop = asyncio.get_running_loop()
-        self._protocol = device_for(settings.stations[0]).protocol
-        self._decoder = self._protocol.decoder()
-        self._byte_time = settings.port.byte_time
-        self._frame_numbers = itertools.count(1)
-        self._link: Link | None = None
-        self._heard_at = self._window_start = self._loop.time()
-        self._busy = 0.0
+        self._port = Port(settings, device_for(settings.stations[0]).protocol, context.on_frame)
+        self._contention = Contention(settings.name)
+        self._window_start = self._restored_at = self._loop.time()
+
+    @property
+    def trace(self) -> Sequence[Frame]:
+        return self._port.trace
 
     async def prepare(self) -> None:  # noqa: B027
         """Load what the line starts from. Raises Failure."""
 
-    def inherit(self, previous: Mapping[str, Station]) -> None:  # noqa: B027
-        """Take over from the stations, by name, that a reload has just stopped."""
+    def inherit(self, previous: Collection["BaseLine"]) -> None:
+        """Take over from the lines that ran before a reload."""
+        for old in previous:
+            if old.settings.port.url == self.settings.port.url:
+                self._contention.inherit(old._contention)
 
     async def run(self) -> None:
         """Until cancelled. A defect restarts the line, and its values are Bad meanwhile."""
@@ -131,53 +130,37 @@ class BaseLine(ABC):
         """Work the open port. Return to have it reopened."""
 
     @abstractmethod
-    def _handle(self, message: Message, raw: bytes) -> None: ...
+    def _handle(self, received: Received) -> None: ...
 
     def _stop(self) -> None:  # noqa: B027
         """The line has been cancelled."""
 
     async def _attach(self, link: Link) -> None:
-        self._link = link
-        self._flush()
-        self._heard_at = self._loop.time()
+        self._port.attach(link)
         self.health.port_open, self.health.last_error = True, ""
         await self._serve()
 
     def _down(self, problem: str) -> None:
         """With no `problem`, the port is only being closed or reopened on purpose."""
-        self._link = None
+        self._port.link = None
         if problem:
             self.health.port_open, self.health.last_error, self.health.busy = False, problem, 0.0
             for station in self.stations.values():
                 station.lose(f"the port of {self.settings.name} is not open")
 
-    def _send(self, message: Request | Reply, encoded: bytes | None = None) -> None:
-        data = encoded or self._protocol.encode(message)
-        if self._link:
-            self._link.write(data)
-            self._record(True, data, message)
-
-    def _flush(self) -> int:
-        if begun := self._decoder.flush():
-            self._record(False, begun, "an unfinished frame")
-        return len(begun)
-
     def _receive(self, data: bytes) -> None:
-        self._heard_at = self._loop.time()
-        for message, raw in self._decoder.feed(data):
-            self._record(False, raw, message)
-            self._handle(message, raw)
+        self._handle(self._port.receive(data))
 
-    def _record(self, sent: bool, data: bytes, meaning: object) -> None:
-        frame = Frame(next(self._frame_numbers), time.time(), sent, data, meaning)
-        self.trace.append(frame)
-        if self._context.on_frame:
-            self._context.on_frame(self.settings.name, frame)
+    def _restore_settings(self, now: float) -> None:
+        """Another program may have changed them, as `stty` and modem probes do."""
+        if self._port.link and now - self._restored_at > DEAF:
+            self._restored_at = now
+            self._port.link.restore()
 
     def _close_window(self, now: float) -> bool:
         """Turn the busy time into a share, if enough time has passed to make one."""
         if now - self._window_start < HEALTH_WINDOW:
             return False
-        self.health.busy = min(1.0, self._busy / (now - self._window_start))
-        self._busy, self._window_start = 0.0, now
+        self.health.busy = min(1.0, self._port.busy / (now - self._window_start))
+        self._port.busy, self._window_start = 0.0, now
         return True

@@ -1,4 +1,4 @@
-"""A station's words with their age, and telling watchers what changed."""
+"""A station's words with their age, and telling subscribers what changed."""
 
 import asyncio
 import math
@@ -11,7 +11,7 @@ from operator import attrgetter
 
 from opcua_bridge.model.reading import GOOD, HELD, Quality, Sample, Span
 
-TOLD_A_TURN = 50  # spans that hear of an outage in one turn of the event loop
+NOTIFIED_AT_ONCE = 50  # spans that hear of an outage in one turn of the event loop
 
 _NOTHING = Sample((), Quality.BadWaitingForInitialData, 0.0)
 _AT = attrgetter("at")
@@ -26,16 +26,16 @@ class Stamp:
 
 
 @dataclass(slots=True, eq=False)
-class Watcher:
+class Subscriber:
     span: Span
     interval: float
     deliver: Callable[[Sample], None]
     every: bool
-    on_cancel: Callable[["Watcher"], None] | None
+    on_cancel: Callable[["Subscriber"], None] | None
     last: Sample = _NOTHING
     due: float = -math.inf
 
-    def tell(self, sample: Sample) -> None:
+    def notify(self, sample: Sample) -> None:
         self.last = sample
         self.deliver(sample)
 
@@ -56,33 +56,34 @@ class Memory:
         self.longest = size  # a longer span cannot come in one frame, so only its units must
         self.outage: Quality | None = None
         self._hold = hold
+        self._discarded = False
         self._pieced = pieced
         self._trusted_from = -math.inf
-        self._watchers: dict[Span, dict[Watcher, None]] = {}
+        self._subscribers: dict[Span, dict[Subscriber, None]] = {}
         self._spans: dict[int, list[Span]] = {}
-        self._owed: dict[int, set[Span]] = {}  # to offer again when that word next arrives
-        self._untold: deque[Span] = deque()  # of the outage's beginning or end
+        self._waiting: dict[int, set[Span]] = {}  # to offer again when that word next arrives
+        self._to_notify: deque[Span] = deque()  # of the outage's beginning or end
 
-    def add(self, watcher: Watcher) -> None:
-        span = watcher.span
-        if span not in self._watchers:
-            self._watchers[span] = {}
+    def add(self, subscriber: Subscriber) -> None:
+        span = subscriber.span
+        if span not in self._subscribers:
+            self._subscribers[span] = {}
             for word in range(span.start, span.end):
                 self._spans.setdefault(word, []).append(span)
-        self._watchers[span][watcher] = None
-        self._owe(span)
+        self._subscribers[span][subscriber] = None
+        self._wait_for_words(span)
 
-    def remove(self, watcher: Watcher) -> None:
-        span = watcher.span
-        del self._watchers[span][watcher]
-        if self._watchers[span]:
+    def remove(self, subscriber: Subscriber) -> None:
+        span = subscriber.span
+        del self._subscribers[span][subscriber]
+        if self._subscribers[span]:
             return
-        del self._watchers[span]
+        del self._subscribers[span]
         for word in range(span.start, span.end):
             self._spans[word].remove(span)
             if not self._spans[word]:
                 del self._spans[word]
-                self._owed.pop(word, None)
+                self._waiting.pop(word, None)
 
     def store(self, start: int, words: Sequence[int], stamp: Stamp) -> None:
         end = start + len(words)
@@ -95,9 +96,9 @@ class Memory:
                 if before != after:
                     for span in self._spans.get(word, ()):
                         touched[span] = None
-        if self._owed:
+        if self._waiting:
             for word in range(start, end):
-                for span in self._owed.pop(word, ()):
+                for span in self._waiting.pop(word, ()):
                     touched[span] = None
         for span in touched:
             # A value that takes several polls is offered when the last of them is in.
@@ -117,36 +118,44 @@ class Memory:
 
     def begin_outage(self, quality: Quality) -> None:
         self.outage, self._trusted_from = quality, math.inf
-        self._untold = deque(self._watchers)
-        self._spread()
+        self._to_notify = deque(self._subscribers)
+        self._notify_outage()
+
+    def discard(self, quality: Quality) -> None:
+        """An outage in which no value is held."""
+        self.forget(0, len(self.stamps))
+        self._discarded = True
+        self.begin_outage(quality)
 
     def end_outage(self, trusted_from: float) -> None:
         """Words older than `trusted_from` keep the outage's quality until they arrive again."""
-        self._spread(len(self._untold))  # however short the outage was, everyone hears of it
-        self.outage, self._trusted_from = None, trusted_from
-        self._untold = deque(self._watchers)
-        self._spread()
+        self._notify_outage(
+            len(self._to_notify)
+        )  # however short the outage was, everyone hears of it
+        self.outage, self._trusted_from, self._discarded = None, trusted_from, False
+        self._to_notify = deque(self._subscribers)
+        self._notify_outage()
 
-    def _spread(self, most: int = TOLD_A_TURN) -> None:
-        """Tell watchers that an outage has begun or ended, while other lines go on."""
-        for _ in range(min(most, len(self._untold))):
-            span = self._untold.popleft()
+    def _notify_outage(self, most: int = NOTIFIED_AT_ONCE) -> None:
+        """Tell subscribers that an outage has begun or ended, while other lines go on."""
+        for _ in range(min(most, len(self._to_notify))):
+            span = self._to_notify.popleft()
             if not self.outage:
                 self._offer(span, self.sample(span), 0.0)
-            elif span in self._watchers:
+            elif span in self._subscribers:
                 self._offer_outage(span)
-        if self._untold:
-            asyncio.get_running_loop().call_soon(self._spread)
+        if self._to_notify:
+            asyncio.get_running_loop().call_soon(self._notify_outage)
 
     def _offer_outage(self, span: Span) -> None:
         sample = self.present(span)
-        for watcher in self._watchers[span]:
-            told = sample
-            if self._hold and not sample.words and watcher.last.words:
-                told = watcher.last._replace(quality=HELD)
-            if told.quality is not watcher.last.quality:
-                watcher.tell(told)
-        self._owe(span)
+        for subscriber in self._subscribers[span]:
+            shown = sample
+            if self._hold and not (sample.words or self._discarded) and subscriber.last.words:
+                shown = subscriber.last._replace(quality=HELD)
+            if shown.quality is not subscriber.last.quality:
+                subscriber.notify(shown)
+        self._wait_for_words(span)
 
     def read_at(self, start: int, end: int) -> float:
         """When the oldest of these words arrived."""
@@ -183,30 +192,32 @@ class Memory:
         return Sample((), self.outage or _NOTHING.quality, time.time())
 
     def _offer(self, span: Span, sample: Sample | None, at: float) -> None:
-        watchers = self._watchers.get(span)
-        if not watchers:
+        subscribers = self._subscribers.get(span)
+        if not subscribers:
             return
         if sample is None:
-            self._owe(span)
+            self._wait_for_words(span)
             return
         again = sample.quality is not GOOD
-        for watcher in watchers:
-            again |= watcher.every
-            if watcher.last.quality is sample.quality:
-                if watcher.last.words == sample.words and not (watcher.every and sample.words):
+        for subscriber in subscribers:
+            again |= subscriber.every
+            if subscriber.last.quality is sample.quality:
+                if subscriber.last.words == sample.words and not (
+                    subscriber.every and sample.words
+                ):
                     continue
-                if at < watcher.due:  # polled faster for someone else
+                if at < subscriber.due:  # polled faster for someone else
                     again = True
                     continue
             # Half an interval of slack lets a jittery poll through, but not a faster one.
-            watcher.due = max(watcher.due + watcher.interval, at + watcher.interval / 2)
-            watcher.due = min(watcher.due, at + watcher.interval)
-            watcher.tell(sample)
+            subscriber.due = max(subscriber.due + subscriber.interval, at + subscriber.interval / 2)
+            subscriber.due = min(subscriber.due, at + subscriber.interval)
+            subscriber.notify(sample)
         if again:
-            self._owe(span)
+            self._wait_for_words(span)
 
-    def _owe(self, span: Span) -> None:
+    def _wait_for_words(self, span: Span) -> None:
         word = span.end - 1
         if self._pieced is not None:  # words arrive in any order, so wait for a missing one
             word = next((w for w in range(span.start, span.end) if not self.stamps[w]), word)
-        self._owed.setdefault(word, set()).add(span)
+        self._waiting.setdefault(word, set()).add(span)

@@ -22,6 +22,9 @@ class Link(Protocol):
     def retract(self) -> None:
         """Make sure that nothing written so far is still waiting to leave. May drop the link."""
 
+    def restore(self) -> None:
+        """Set the serial settings again, where they are ours to set and to lose."""
+
     async def close(self) -> None: ...
 
 

@@ -6,13 +6,25 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import serial
+import serial.rfc2217
 
 from opcua_bridge.links import tcp
 from opcua_bridge.links.link import Receiver, open_off_loop, serial_options
 from opcua_bridge.model.settings import PortSettings
 
 _READ_TIMEOUT = 0.2  # how soon the reading thread notices that the link was closed
+
+
+class _Port(serial.rfc2217.Serial):
+    """Some servers never confirm these two commands, and nothing depends on either."""
+
+    _rfc2217_options: dict[str, Any]
+
+    def rfc2217_send_purge(self, value: bytes) -> None:
+        self._rfc2217_options["purge"].set(value)
+
+    def rfc2217_set_control(self, value: bytes) -> None:
+        self._rfc2217_options["control"].set(value)
 
 
 class Rfc2217Link:
@@ -34,6 +46,9 @@ class Rfc2217Link:
         if tcp.may_hold_unsent(self._socket):
             self._receiver.connection_lost(ConnectionError("the converter takes no data"))
 
+    def restore(self) -> None:
+        """Reconnecting does that."""
+
     async def close(self) -> None:
         self._writer.shutdown(wait=False, cancel_futures=True)
         with self._claim:
@@ -53,15 +68,13 @@ class Rfc2217Link:
 
 
 async def open_rfc2217(settings: PortSettings, receiver: Receiver) -> Rfc2217Link:
-    # We use no modem lines, and ser2net does not always confirm setting them.
-    url = settings.url if "?" in settings.url else f"{settings.url}?ign_set_control"
-
     def connect() -> Any:
         try:
-            return serial.serial_for_url(url, timeout=_READ_TIMEOUT, **serial_options(settings))
+            return _Port(settings.url, timeout=_READ_TIMEOUT, **serial_options(settings))
         except (OSError, ValueError) as error:
             raise tcp.unreachable(settings, str(error).rpartition(": ")[2]) from error
 
     with tcp.claim(settings) as claimed:
+        await tcp.resolve(settings)  # for its error, which pyserial would blame on the converter
         port = await open_off_loop(connect, lambda opened: opened.close())
         return Rfc2217Link(port, receiver, claimed.pop_all())

@@ -16,6 +16,10 @@ import serial_asyncio
 from opcua_bridge.links.link import PortError, Receiver, open_off_loop, serial_options
 from opcua_bridge.model.settings import PortSettings
 
+if sys.platform != "win32":
+    import fcntl
+    import termios
+
 log = logging.getLogger(__name__)
 
 
@@ -31,9 +35,23 @@ class _Port(serial.Serial):
     def release(self) -> None:
         with contextlib.suppress(Exception):  # an unplugged adapter refuses everything
             self.reset_output_buffer()
+            self.keep_others_off(False)
         super().close()
 
-    if sys.platform != "win32":
+    def restore(self) -> None:
+        self.baudrate = self.baudrate  # pyserial then applies every setting
+
+    if sys.platform == "win32":
+
+        def keep_others_off(self, wanted: bool) -> None:
+            """Windows opens a port for one program only."""
+
+    else:
+
+        def keep_others_off(self, wanted: bool) -> None:
+            """pyserial's lock binds only those who ask for it. This binds all but root."""
+            fcntl.ioctl(self.fileno(), termios.TIOCEXCL if wanted else termios.TIOCNXCL)
+
         # pyserial waits with select(), which cannot take a descriptor above 1023, and spins on a
         # full buffer. The loop has done the waiting already.
 
@@ -76,6 +94,12 @@ class SerialLink:
         except Exception as error:  # termios.error is no OSError
             self._receiver.connection_lost(error)
 
+    def restore(self) -> None:
+        try:
+            self._port.restore()
+        except Exception as error:
+            self._receiver.connection_lost(error)
+
     async def close(self) -> None:
         if not self._transport.is_closing():
             self._transport.abort()
@@ -98,6 +122,8 @@ def _open(settings: PortSettings) -> _Port:
         port = _Port(settings.url, exclusive=True, timeout=0, **serial_options(settings))
     except Exception as error:  # SerialException, ValueError or termios.error
         raise _explain(settings, error) from error
+    with contextlib.suppress(OSError):
+        port.keep_others_off(True)
     if sys.platform == "linux":
         with contextlib.suppress(ValueError):  # without it, FTDI adapters hold bytes for 16 ms
             port.set_low_latency_mode(True)

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import errno
 import hashlib
-import os
+import ipaddress
 import socket
 import struct
 import sys
@@ -12,9 +12,11 @@ from collections.abc import Iterator
 from urllib.parse import urlsplit
 
 from opcua_bridge.links.link import PortError, Receiver
+from opcua_bridge.model.errors import explained
 from opcua_bridge.model.settings import PortSettings
 
 CONNECT_TIMEOUT = 3.0  # on a plant network, a converter answers in milliseconds or not at all
+RESOLVE_TIMEOUT = 45.0  # a resolver waits 5 s or more for each name server that is down
 
 
 class TcpLink:
@@ -32,24 +34,44 @@ class TcpLink:
         if self._transport.get_write_buffer_size() or may_hold_unsent(self._socket):
             self._transport.abort()
 
+    def restore(self) -> None:
+        pass
+
     async def close(self) -> None:
         self._transport.abort()
         self._claim.close()
 
 
 async def open_tcp(port: PortSettings, receiver: Receiver) -> TcpLink:
-    url = urlsplit(port.url)
+    loop, reason = asyncio.get_running_loop(), ""
     with claim(port) as claimed:
-        try:
-            async with asyncio.timeout(CONNECT_TIMEOUT):
-                transport, _ = await asyncio.get_running_loop().create_connection(
-                    lambda: receiver, url.hostname or "", url.port or 0
-                )
-        except OSError as error:
-            number = error.errno or 0
-            reason = os.strerror(number) if number > 0 else error.strerror or "no answer"
-            raise unreachable(port, reason) from error
-        return TcpLink(transport, claimed.pop_all())
+        for host, number in await resolve(port):
+            try:
+                async with asyncio.timeout(CONNECT_TIMEOUT):
+                    transport, _ = await loop.create_connection(lambda: receiver, host, number)
+            except OSError as error:
+                reason = explained(error) or "no answer"
+            else:
+                return TcpLink(transport, claimed.pop_all())
+    raise unreachable(port, reason)
+
+
+async def resolve(port: PortSettings) -> list[tuple[str, int]]:
+    url = urlsplit(port.url)
+    with contextlib.suppress(ValueError):  # an address must not queue behind other lines' names
+        return [(str(ipaddress.ip_address(url.hostname or "")), url.port or 0)]
+    try:
+        async with asyncio.timeout(RESOLVE_TIMEOUT):
+            found = await asyncio.get_running_loop().getaddrinfo(
+                url.hostname, url.port, type=socket.SOCK_STREAM
+            )
+    except OSError as error:
+        raise PortError(
+            "no port",
+            f"The name {url.hostname} cannot be resolved ({error.strerror or 'no answer'}). Check "
+            "its spelling and this machine's name servers, or use the converter's IP address.",
+        ) from error
+    return list(dict.fromkeys((str(address[0]), url.port or 0) for *_, address in found))
 
 
 def unreachable(port: PortSettings, reason: str) -> PortError:

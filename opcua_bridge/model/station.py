@@ -8,6 +8,8 @@ from typing import NamedTuple, Protocol
 from opcua_bridge.model.reading import Change, Quality, Sample, Span
 from opcua_bridge.model.settings import LineSettings, StationSettings
 
+MAX_WAITING = 1000  # writes on one line: seconds of work at 115200 baud
+
 
 @dataclass
 class StationHealth:

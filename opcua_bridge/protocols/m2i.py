@@ -51,7 +51,7 @@ def reply_size(request: Request) -> int:
 
 class _Decoder(Decoder):
     def feed(self, data: bytes) -> list[tuple[Message, bytes]]:
-        data = self._begun + data
+        data = self.begun + data
         found: list[tuple[Message, bytes]] = []
         done = 0
         for match in _FRAME.finditer(data):
@@ -64,7 +64,7 @@ class _Decoder(Decoder):
             start = len(data)
         if start > done:
             found.append(_skip(data[done:start]))
-        self._begun = data[start:]
+        self.begun = data[start:]
         return found
 
 

@@ -110,7 +110,7 @@ Message = Request | Reply | Garbled | Noise
 
 
 class Decoder(ABC):
-    _begun = b""
+    begun = b""  # the start of a frame whose end has not arrived
 
     @abstractmethod
     def feed(self, data: bytes) -> list[tuple[Message, bytes]]:
@@ -118,7 +118,7 @@ class Decoder(ABC):
 
     def flush(self) -> bytes:
         """Give up on a frame that was begun, and return its bytes."""
-        begun, self._begun = self._begun, b""
+        begun, self.begun = self.begun, b""
         return begun
 
 

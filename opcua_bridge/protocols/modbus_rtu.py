@@ -58,7 +58,7 @@ def reply_size(request: Request) -> int:
 
 class _Decoder(Decoder):
     def feed(self, data: bytes) -> list[tuple[Message, bytes]]:
-        data = self._begun + data
+        data = self.begun + data
         found: list[tuple[Message, bytes]] = []
         done = at = 0
         while at < len(data):
@@ -76,7 +76,7 @@ class _Decoder(Decoder):
             at += size if message and not isinstance(message, Garbled) else 1
         if at > done:
             found.append((Noise(), data[done:at]))
-        self._begun = data[at:]
+        self.begun = data[at:]
         return found
 
 

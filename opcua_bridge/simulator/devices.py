@@ -28,6 +28,7 @@ class Faults:
     refuse: float = 0  # the request arrives garbled
     noise: float = 0  # a 00 or FF precedes the reply
     pieces: float = 0  # the reply comes in pieces 16 ms apart, as through a USB adapter
+    gaps: float = 0  # the reply pauses for 120 ms halfway, as over a radio modem
     late_by: float = 1.5
 
 
@@ -56,6 +57,9 @@ class Panel:
 
     def answer_garbled(self) -> Reply | None:
         return Refusal(self.number, m2i.BAD_CHECKSUM)
+
+    def some_read(self) -> Read:
+        return Read(self.number, 500, 1)
 
 
 class Meter:
@@ -92,6 +96,9 @@ class Meter:
 
     def answer_garbled(self) -> Reply | None:
         return None
+
+    def some_read(self) -> Read:
+        return Read(self.number, 2, 1, modbus_rtu.INPUT_REGISTERS)
 
 
 Device = Panel | Meter

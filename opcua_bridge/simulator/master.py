@@ -2,10 +2,13 @@
 
 import asyncio
 import contextlib
+import itertools
+import random
 from collections.abc import Callable
 
 from opcua_bridge.protocols import m2i
 from opcua_bridge.protocols.messages import Ack, Data, Read, Refusal, Reply, Request, Write
+from opcua_bridge.simulator.bus import Bus
 
 SCAN_TIME = 0.1
 
@@ -45,3 +48,10 @@ class MasterPanel:
                 if isinstance(reply := await self.ask(Read(station, 200, 10)), Data):
                     await self.ask(Write(station, 100, reply.words))
             await asyncio.sleep(SCAN_TIME)
+
+
+async def second_master(bus: Bus, *, heard: bool) -> None:
+    """Read a word from each device in turn, two or three times a second."""
+    for device in itertools.cycle(bus.devices.values()):
+        await asyncio.sleep(random.uniform(0.33, 0.5))
+        bus.intrude(device.some_read(), heard=heard)

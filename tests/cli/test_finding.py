@@ -12,7 +12,7 @@ from opcua_bridge.commissioning import scan, wire
 from opcua_bridge.commissioning.diagnose import diagnose
 from opcua_bridge.model.settings import LineSettings, PortSettings, StationSettings
 from opcua_bridge.protocols.m2i import encode
-from opcua_bridge.protocols.messages import Data, Read
+from opcua_bridge.protocols.messages import Ack, Data, Read
 from opcua_bridge.simulator.bus import Bus
 from opcua_bridge.simulator.devices import Faults, Meter, Panel
 from opcua_bridge.simulator.master import MasterPanel
@@ -29,7 +29,7 @@ async def test_from_an_unknown_line_through_scan_and_run_to_a_read_with_no_file_
     panels = Panel(0, 5120), Panel(42)
     panels[1].memory[9999] = 1234
     port = await site.plug(Bus(panels, 9600))
-    ended = await command("scan", port, "--output", site.file, "--json")
+    ended = await command("scan", port, "--output", site.file, "--json", "--listen", 0.5)
     found = json.loads(ended.out)
     assert (ended.code, found["baudrate"]) == (0, 9600)
     assert [(each["station"], each["model"]) for each in found["stations"]] == [
@@ -76,9 +76,9 @@ class Cable:
     async def close(self):
         self.bus.output = lambda data: None
 
-    def chatter(self, *messages):
+    def chatter(self, *messages, every=1.1):
         self.bus.output(b"".join(map(encode, messages)))
-        asyncio.get_running_loop().call_later(1.1, self.chatter, *messages)
+        asyncio.get_running_loop().call_later(every, lambda: self.chatter(*messages, every=every))
 
 
 async def scanned(baudrate=None):
@@ -87,10 +87,10 @@ async def scanned(baudrate=None):
 
 @pytest.mark.parametrize("baudrate", scan.BAUDRATES)
 @on_fake_clock
-async def test_one_baud_rate_takes_at_most_20_seconds(monkeypatch, baudrate):
+async def test_one_baud_rate_takes_at_most_20_seconds_of_asking(monkeypatch, baudrate):
     Cable(monkeypatch)
     began, result = now(), await scanned(baudrate)
-    assert now() - began <= 20
+    assert now() - began - wire.LISTEN <= 20
     assert not result.stations
     assert bool(result.notes) == (baudrate < 9600), result.notes
 
@@ -163,6 +163,7 @@ def changed(panel, **changes):
         (changed(Panel(1), faults=Faults(refuse=1)), False, "checksum errors", "10 of 10"),
         (changed(Panel(1), recovery=0.05), False, "lost replies", "send_wait_ms"),
         (changed(Panel(1), turnaround=1.4), False, "slow replies", "timeout_ms"),
+        (changed(Panel(1), faults=Faults(gaps=1)), False, "ok", "It answers in"),
         (Panel(1, max_words=20), False, "long reads failing", "max_words: 16"),
         (Panel(1, 5120), False, "wrong model", "model: xtop"),
     ],
@@ -186,6 +187,8 @@ async def test_diagnose_knows_garbage(monkeypatch):
     ("role", "messages", "cause"),
     [
         ("master", [Read(1, 0, 1)], "another master"),
+        ("master", [Data(1, (1,))], "another master"),
+        ("master", [Ack(1)], "another master"),
         ("slave", [Read(1, 0, 1)], "ok"),
         ("slave", [], "silence"),
         ("slave", [Read(2, 0, 1)], "wrong station number"),
@@ -225,3 +228,28 @@ async def test_the_diagnose_command(site):
     site.panel.faults.refuse = 1
     ended = await command("diagnose", site.file, "--json")
     assert (ended.code, json.loads(ended.out)[0]["cause"]) == (1, "checksum errors")
+
+
+@pytest.mark.parametrize("message", [Read(4, 0, 1), Data(4, (1,))])
+@on_fake_clock
+async def test_scan_and_diagnose_wait_out_a_master_that_pauses_for_five_seconds(
+    monkeypatch, message
+):
+    cable = Cable(monkeypatch)
+    cable.chatter(message, every=5.05)
+    assert (await scanned()).other_master
+    assert (await cause_of(line()))[0] == "another master"
+    assert not cable.sent
+
+
+@on_fake_clock
+async def test_scan_finds_panels_that_pause_inside_their_replies(monkeypatch):
+    Cable(monkeypatch, *(changed(Panel(n), faults=Faults(gaps=1)) for n in (2, 3)))
+    assert [each[:2] for each in (await scanned()).stations] == [(2, "top"), (3, "top")]
+
+
+@on_fake_clock
+async def test_diagnose_notices_two_devices_with_one_number(monkeypatch):
+    bus = Cable(monkeypatch, Panel(1)).bus
+    bus._deliver = lambda data: bus.output(data * 2)
+    assert "no two devices" in (await cause_of(line()))[1]

@@ -7,7 +7,7 @@ import sqlite3
 
 import pytest
 
-from opcua_bridge.line.retain import FILE_NAME
+from opcua_bridge.line.passive.retain import FILE_NAME
 from opcua_bridge.model.errors import Failure
 from opcua_bridge.protocols.messages import Ack, Read, Write
 from opcua_bridge.simulator.bus import Bus

@@ -72,9 +72,9 @@ class Wired:
         await asyncio.wait([self.task])
         self.bus.output = lambda data: None
         await asyncio.sleep(2 if restart else 0)
-        previous = {each.settings.name: each for each in self.line.stations.values()}
+        previous = [self.line]
         self.line = make_line(self.line.settings, self.context)
-        self.line.inherit({} if restart else previous)
+        self.line.inherit([] if restart else previous)
         self.task = asyncio.create_task(self.line.run())
 
     def __getitem__(self, number):
@@ -90,6 +90,9 @@ class Wired:
     def write(self, data):
         self.sent.append((now(), data))
         self.bus.receive(data)
+
+    def restore(self):
+        pass
 
     def retract(self):
         pass

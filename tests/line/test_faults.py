@@ -6,8 +6,8 @@ from asyncio import sleep
 
 import pytest
 
-from opcua_bridge.line.contact import Unanswered
-from opcua_bridge.line.memory import TOLD_A_TURN
+from opcua_bridge.line.master.guard import Unanswered
+from opcua_bridge.line.memory import NOTIFIED_AT_ONCE
 from opcua_bridge.model.reading import HELD, Quality, Span
 from opcua_bridge.protocols import m2i
 from opcua_bridge.protocols.messages import Data, Read
@@ -64,7 +64,7 @@ async def test_a_station_that_returns_is_good_again(away, turnaround, heard_late
     await sleep(away)
     dying.faults.silent, dying.turnaround = 0, turnaround
     if not heard_late:  # as on two wires, where it collides with the next request
-        wired.line.stations[2].contact.answered_late = lambda now: None
+        wired.line.stations[2].state.answered_late = lambda now: None
     await sleep(within)
     assert watched.shown == [7, "BadNoCommunication", 7]
     assert wired.events[-2:] == [("S2", False), ("S2", True)]
@@ -135,7 +135,7 @@ async def test_replies_meant_for_the_line_before_a_reload_are_discarded_whatever
     await sleep(0.1)
     panel.turnaround = 0.01
     for request in [*panel.requests, Read(1, 900, 1)]:  # just what first contact waits for
-        wired[1].contact.unanswered.add(request.shape)
+        wired[1].state.guard.unanswered.add(request.shape)
         wired.bus.receive(m2i.encode(request))
     await wired.replace(restart=False)
     assert [await wired.read(word) for word in (100, 200)] == [100, 200]
@@ -175,7 +175,7 @@ def test_the_guard_gets_back_in_step_even_with_every_length_unanswered():
 
 
 @pytest.mark.parametrize("device", [numbered, lambda: Meter(1)])
-@pytest.mark.parametrize("fault", ["echo", "noise", "pieces", "another station"])
+@pytest.mark.parametrize("fault", ["echo", "noise", "pieces", "batch"])
 @on_fake_clock
 async def test_noise_on_the_line_costs_no_retry(device, fault):
     device = device()
@@ -183,11 +183,7 @@ async def test_noise_on_the_line_costs_no_retry(device, fault):
     wired = Wired(device, station={"model": "mt4" if meter else "top"}, baudrate=9600)
     wired.bus.echo = fault == "echo"
     device.faults.noise, device.faults.pieces = fault == "noise", fault == "pieces"
-    await sleep(0)
-    await sleep(0)
-    if fault == "another station":
-        output, other = wired.bus.output, device.protocol.encode(Data(9, (9, 9, 9, 9), 4 * meter))
-        wired.bus.output = lambda data: output(other + data)
+    wired.bus.batch = 0.016 * (fault == "batch")
     for _ in range(20):
         assert await wired.read(Span(0, 4, 4)) == ((2203, 1, 2204, 0) if meter else (0, 1, 2, 3))
     assert meter or await wired.put(5, 1) == "Good"
@@ -276,7 +272,7 @@ async def test_an_outage_reaches_a_thousand_watchers_a_few_at_a_time(hold):
         told.append(sum(len(each) - 1 for each in watched))
         if told[-1]:
             watched[-1].watch.cancel()
-    assert max(after - before for before, after in itertools.pairwise(told)) == TOLD_A_TURN
+    assert max(after - before for before, after in itertools.pairwise(told)) == NOTIFIED_AT_ONCE
     wired.plugged = True
     await sleep(5)
     bad = HELD.name if hold else "BadNoCommunication"
@@ -359,3 +355,30 @@ async def test_a_half_open_connection_is_noticed_from_the_silence(url, reconnect
     wired.bus.output = lambda data: None
     await sleep(10)
     assert watched.shown == [100, "BadNoCommunication", 100][: 2 + reconnects]
+
+
+@on_fake_clock
+async def test_stations_that_pause_inside_every_reply_are_good_at_once():
+    panels = numbered(1), numbered(2)
+    for panel in panels:
+        panel.faults.gaps = 1
+    wired = Wired(*panels)
+    watched = [wired.watch(7, 0.5, number) for number in (1, 2)]
+    await sleep(1.5)
+    assert [each.shown for each in watched] == [[7], [7]]
+    assert wired.events == [("S1", True), ("S2", True)]
+
+
+@on_fake_clock
+async def test_halves_of_two_replies_make_no_value_where_frames_have_long_gaps():
+    panel = numbered(11)
+    panel.faults.gaps = 1
+    wired = Wired(panel)
+    await sleep(0.5)
+    panel.faults.drop, reading = 1, asyncio.create_task(wired.read(84, 11))
+    await sleep(0.001)
+    panel.faults.drop = 0
+    wired.bus.output(b"\x0601RFE0F\x0611R")
+    await sleep(0.12)
+    wired.bus.output(b"526C\x0498")  # the end of station 1's reply, whose checksum fits both
+    assert await reading == 84

@@ -6,8 +6,8 @@ from collections import Counter
 
 import pytest
 
-from opcua_bridge.line.writes import MAX_WAITING
 from opcua_bridge.model.reading import GOOD, Change, Quality, Span
+from opcua_bridge.model.station import MAX_WAITING
 from opcua_bridge.protocols.messages import Read, Write
 from opcua_bridge.simulator.devices import Panel
 from tests.kit.clock import Wired, now, on_fake_clock

@@ -170,3 +170,30 @@ async def test_a_value_overheard_in_two_frames_is_uncertain():
     wired = await passive("listen")
     await say(wired, Read(1, 5, 1), Data(1, (1,)), Read(1, 6, 1), Data(1, (2,)))
     assert await wired.read(Span(5, 2, 2)) == "UncertainSubNormal"
+
+
+@on_fake_clock
+async def test_a_listener_is_not_fooled_by_a_panel_two_behind_with_alternating_lengths():
+    wired = await passive("listen")
+    blocks = [(0, 1), (10, 2), (20, 1), (30, 2)] * 10
+    await say(wired, Read(1, *blocks[0]), Read(1, *blocks[1]))
+    for (start, count), asked in zip(blocks, blocks[2:], strict=False):
+        await say(wired, Read(1, *asked), Data(1, (start,) * count))
+    assert not any(wired[1].memory.stamps)
+
+
+@on_fake_clock
+async def test_a_slave_does_not_answer_a_read_that_the_panel_has_given_up():
+    wired = await passive("slave")
+    await wired.put(5, 55, 66)
+    assert await say(wired, encode(Read(1, 5, 1)) + encode(Read(1, 6, 1))) == encode(Data(1, (66,)))
+
+
+@on_fake_clock
+async def test_a_slave_tells_its_own_echo_from_another_device_with_its_number(caplog):
+    wired = await passive("slave")
+    await say(wired, Read(1, 5, 1), Data(1, (0,)))
+    assert not wired[1].health.last_error
+    await say(wired, *[Read(1, 5, 1), Data(1, (9,))] * 3)
+    assert "another device answers" in wired[1].health.last_error
+    assert caplog.text.count("another device answers") == 1

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from opcua_bridge.line.planner import Block, Costs, pieces, plan, plan_polls
+from opcua_bridge.line.master.planner import Block, Costs, pieces, plan, plan_polls
 from opcua_bridge.model.reading import Span
 
 BYTES = Costs(20, 4)

@@ -10,10 +10,11 @@ from collections import Counter, deque
 
 import pytest
 
-from opcua_bridge.line.contact import Unanswered
+from opcua_bridge.line.contention import Contention
+from opcua_bridge.line.master.guard import Unanswered
 from opcua_bridge.model.reading import GOOD, Change, Quality, Span
 from opcua_bridge.protocols import m2i
-from opcua_bridge.protocols.messages import Write
+from opcua_bridge.protocols.messages import Read, Write
 from opcua_bridge.simulator.devices import Faults, Panel
 from tests.kit.clock import Wired, now, on_fake_clock
 
@@ -56,6 +57,8 @@ class Witness(Panel):
 
 
 class Simulation:
+    reckless = False  # the other master goes on even if it was not noticed
+
     def __init__(self, seed):
         self.rng = rng = random.Random(seed)
         self.panels = [Witness(number) for number in (0, 1, 11)]
@@ -72,6 +75,8 @@ class Simulation:
         self.watching, self.lies, self.outcomes = [], [], Counter()
         self.open_writes = {}  # value to the number of times that it was sent
         self._values = itertools.count()
+        self.intruding = False
+        self.wired.bus.devices[50] = Panel(50)
 
     def _write(self, data):
         ((request, _),) = m2i.decoder().feed(data)
@@ -125,15 +130,35 @@ class Simulation:
 
     def disturb(self, panel):
         rng = self.rng
-        kinds = ("silent", "drop", "late", "cut", "corrupt", "refuse", "noise", "pieces")
+        kinds = ("silent", "drop", "late", "cut", "corrupt", "refuse", "noise", "pieces", "gaps")
         shares = {kind: rng.choice((0, 0, 0, 0, 0.02, 0.1, rng.random() < 0.2)) for kind in kinds}
         panel.faults = Faults(**shares, late_by=TIMEOUT * rng.choice((0.5, 1.02, 1.2, 2.5, 6, 30)))
-        self.wired.bus.echo = rng.random() < 0.3
+        self.wired.bus.echo, self.wired.bus.batch = rng.random() < 0.3, rng.choice((0, 0, 0.016))
         if rng.random() < 0.03:
             self.wired.unplug()
             asyncio.get_running_loop().call_later(
                 rng.random(), setattr, self.wired, "plugged", True
             )
+
+    async def intrude(self, panel):
+        """What comes before the first sign of another master can slip through, as the docs say.
+
+        So this one begins with a station of its own, which is a sign whatever is on the wire.
+        """
+        wired, heard = self.wired, self.rng.random() < 0.5
+        if self.intruding or not wired[panel.number].health.connected:
+            return
+        self.intruding = True
+        for _ in range(5):
+            wired.bus.intrude(Read(50, 0, 1), heard=heard)
+            await asyncio.sleep(0.05)
+        if wired.plugged and (wired.line.health.last_error or self.reckless):
+            self.outcomes["other masters"] += 1
+            for _ in range(20):
+                wired.bus.intrude(Read(panel.number, *self.span()[:2]), heard=heard)
+                await asyncio.sleep(self.rng.random() / 5)
+        await asyncio.sleep(30 * TIMEOUT)  # for the latest of its replies
+        self.intruding = False
 
     async def run(self, transactions):
         actions = [
@@ -141,21 +166,22 @@ class Simulation:
             self.read,
             self.write,
             self.disturb,
+            self.intrude,
             lambda panel: panel.change(self.rng),
         ]
         async with asyncio.TaskGroup() as tasks:
             await asyncio.sleep(0.1)
             while self.outcomes["transactions"] < transactions and not self.lies:
-                (action,) = self.rng.choices(actions, (5, 20, 20, 1, 10))
+                (action,) = self.rng.choices(actions, (5, 20, 20, 1, 0.01, 10))
                 if work := action(self.rng.choice(self.panels)):
                     tasks.create_task(work)
                 await asyncio.sleep(self.rng.expovariate(50))
-                if self.rng.random() < 0.005:
+                if self.rng.random() < 0.005 and not self.intruding:
                     await self.wired.replace(restart=self.rng.random() < 0.3)
                     self.watching.clear()
             for panel in self.panels:
                 panel.faults = Faults()
-        await asyncio.sleep(45)
+        await asyncio.sleep(max(0, self.wired.line._contention.until - now()) + 45)
         self.wired.task.cancel()
 
 
@@ -173,10 +199,23 @@ async def test_good_means_true(seed, request, caplog):
     assert all(simulation.outcomes[each] for each in ("Good", "write Good", "write BadTimeout"))
 
 
+GUARDS = {
+    "late replies": [
+        (Unanswered, "__bool__", lambda self: False),
+        (Unanswered, "fence", lambda self, probes: probes[0]),
+    ],
+    "another master": [
+        (Contention, "notice", lambda *_: False),
+        (Simulation, "reckless", True),
+    ],
+}
+
+
+@pytest.mark.parametrize("guard", GUARDS)
 @on_fake_clock
-async def test_without_the_guard_the_simulation_finds_a_lie(monkeypatch):
-    monkeypatch.setattr(Unanswered, "__bool__", lambda self: False)
-    monkeypatch.setattr(Unanswered, "fence", lambda self, probes: probes[0])
+async def test_without_a_guard_the_simulation_finds_a_lie(monkeypatch, guard):
+    for patch in GUARDS[guard]:
+        monkeypatch.setattr(*patch)
     lies = []
     for seed in range(SEEDS):
         simulation = Simulation(seed)

@@ -1,18 +1,24 @@
 """Real pseudo-terminals, sockets and ser2net."""
 
+import asyncio
 import contextlib
 import os
 import resource
 import shutil
 import socket
+import time
+from types import SimpleNamespace
+from urllib.parse import urlsplit
 
 import pytest
 import serial
+import serial.rfc2217
 
-from opcua_bridge.links import open_link
+from opcua_bridge.links import open_link, tcp
 from opcua_bridge.links.link import PortError, Receiver
 from opcua_bridge.model.settings import PortSettings
 from opcua_bridge.simulator.bus import Bus
+from opcua_bridge.simulator.master import MasterPanel
 from opcua_bridge.simulator.ports import on_pty, on_tcp
 from tests.kit.client import until
 from tests.kit.command import started
@@ -145,3 +151,76 @@ async def test_rfc2217_through_ser2net_sets_the_baud_rate_and_survives_a_restart
             await until(lambda: scada.values(WORD)[-1] != "BadNoCommunication", 30)
             assert await scada.write(WORD, value) == "Good"
             await scada.sees(WORD, value)
+
+
+@pytest.mark.parametrize("role", ["master", "slave"])
+async def test_settings_that_another_program_changed_are_set_again(site, role):
+    import termios
+
+    cable = Bus([site.panel]) if role == "master" else MasterPanel(timeout=0.2)
+    port = await site.plug(cable)
+    if role == "slave":
+        site.stack.callback(asyncio.create_task(cable.play([1])).cancel)
+    site.stack.callback(os.close, other := os.open(port, os.O_RDWR | os.O_NOCTTY))
+    line = {"silence_ms": 500} if role == "slave" else {}
+    await site.start(lines=one_panel(port, role=role, **line))
+    health = site.bridge.plant.stations["Press1"].station.health
+    settings = termios.tcgetattr(other)
+    settings[4:6] = termios.B9600, termios.B9600
+    termios.tcsetattr(other, termios.TCSANOW, settings)
+    await until(lambda: not health.connected)
+    await until(lambda: health.connected)
+
+
+async def test_other_programs_are_kept_off_the_port_while_it_is_open(site):
+    import fcntl
+
+    port = await site.plug(Bus([site.panel]))
+    site.stack.callback(os.close, other := os.open(port, os.O_RDWR | os.O_NOCTTY))
+
+    def exclusive():
+        return any(fcntl.ioctl(other, 0x80045440, bytes(4)))  # TIOCGEXCL
+
+    link = await open_link(PortSettings(port), Receiver(print))
+    assert exclusive()
+    await link.close()
+    assert not exclusive()
+
+
+async def test_a_name_may_be_slow_to_resolve_and_have_a_dead_address_first(site, monkeypatch):
+    number = urlsplit(await site.stack.enter_async_context(on_tcp(Bus([site.panel])))).port
+
+    def resolve(host, port, *_, **__):
+        if host != "converter":
+            raise socket.gaierror(socket.EAI_NONAME, "Name or service not known")
+        time.sleep(1)  # the delay is the fault under test
+        return [(socket.AF_INET, socket.SOCK_STREAM, 6, "", (f"127.0.0.{n}", port)) for n in (2, 1)]
+
+    monkeypatch.setattr(tcp, "CONNECT_TIMEOUT", 0.9)
+    monkeypatch.setattr(socket, "getaddrinfo", resolve)
+    await (await open_link(PortSettings(f"tcp://converter:{number}"), Receiver(print))).close()
+    for scheme in ("tcp", "rfc2217"):
+        with pytest.raises(PortError, match="The name misspelt cannot be resolved"):
+            await open_link(PortSettings(f"{scheme}://misspelt:{number}"), Receiver(print))
+
+
+@pytest.mark.parametrize("options", ["", "?timeout=3"])
+async def test_an_rfc2217_server_that_confirms_neither_purge_nor_control_opens(options):
+    async def serve(reader, writer):
+        def write(data):
+            if not data.startswith((b"\xff\xfa\x2c\x70", b"\xff\xfa\x2c\x69")):
+                writer.write(data)
+
+        manager = serial.rfc2217.PortManager(far_end, SimpleNamespace(write=write))
+        with contextlib.suppress(ConnectionError), contextlib.closing(writer):
+            while data := await reader.read(999):
+                writer.write(b"".join(manager.filter(data)))
+
+    far_end, echoed = serial.serial_for_url("loop://"), []
+    async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
+        url = f"rfc2217://127.0.0.1:{server.sockets[0].getsockname()[1]}{options}"
+        link = await open_link(PortSettings(url, 19200), Receiver(echoed.append))
+        link.write(b"!")
+        await until(lambda: echoed)
+        await link.close()
+    assert (echoed, far_end.baudrate) == ([b"!"], 19200)

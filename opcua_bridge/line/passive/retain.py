@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from opcua_bridge.line.memory import Memory, Stamp
-from opcua_bridge.line.writes import MAX_WAITING
 from opcua_bridge.model.errors import Failure
 from opcua_bridge.model.reading import GOOD, Change, Quality
+from opcua_bridge.model.station import MAX_WAITING
 from opcua_bridge.model.storage import open_database
 
 log = logging.getLogger(__name__)

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Mapping
 
-from opcua_bridge.line.base import HALF_OPEN, BaseLine, BaseStation, Context
+from opcua_bridge.line.base import DEAF, BaseLine, BaseStation, Context
 from opcua_bridge.model.reading import Quality
 from opcua_bridge.model.settings import StationSettings
 
@@ -39,11 +39,13 @@ class PassiveLine(BaseLine):
             now = self._loop.time()
             self._close_window(now)
             for station in self.stations.values():
-                if now - station.heard_at > silence:
+                if now - station.heard_at > silence and now >= self._contention.until:
                     station.lose(f"{self.silence_means} for {silence:g} s")
-            if self.settings.port.remote and now - self._heard_at > max(silence, HALF_OPEN):
-                return  # the converter may have restarted without telling us
+            if now - self._port.understood_at > max(silence, DEAF):
+                if self.settings.port.remote:
+                    return  # the converter may have restarted without telling us
+                self._restore_settings(now)
 
-    def _record(self, sent: bool, data: bytes, meaning: object) -> None:
-        self._busy += len(data) * self._byte_time
-        super()._record(sent, data, meaning)
+    def _receive(self, data: bytes) -> None:
+        self._port.busy += len(data) * self.settings.port.byte_time
+        super()._receive(data)

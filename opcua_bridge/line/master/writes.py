@@ -4,11 +4,10 @@ import asyncio
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from opcua_bridge.line.planner import pieces
+from opcua_bridge.line.master.planner import pieces
 from opcua_bridge.model.address import ALL_BITS
 from opcua_bridge.model.reading import GOOD, Change, Quality, Span
-
-MAX_WAITING = 1000  # frames on one line: seconds of work at 115200 baud
+from opcua_bridge.model.station import MAX_WAITING, LineHealth
 
 
 @dataclass(eq=False)
@@ -21,6 +20,7 @@ class WriteCall:
 
 @dataclass(eq=False)
 class WriteFrame:
+    station: int
     call: WriteCall
     change: Change
     serves: list[int] = field(default_factory=list)  # which of the call's changes
@@ -46,7 +46,31 @@ class WriteFrame:
             call.future.set_result([result for result in call.results if result is not None])
 
 
-def frames_for(call: WriteCall, changes: Sequence[Change], limit: int) -> list[WriteFrame]:
+class WriteQueue:
+    """A line's frames that have no outcome yet, in order."""
+
+    def __init__(self, health: LineHealth) -> None:
+        self.frames: dict[WriteFrame, None] = {}
+        self._health = health
+
+    def add(self, frames: Sequence[WriteFrame]) -> bool:
+        """False if there is no room."""
+        if len(self.frames) + len(frames) > MAX_WAITING:
+            return False
+        self.frames.update(dict.fromkeys(frames))
+        self._health.writes_waiting = len(self.frames)
+        return True
+
+    def finish(self, frame: WriteFrame, quality: Quality) -> None:
+        if frame in self.frames:
+            del self.frames[frame]
+            self._health.writes_waiting = len(self.frames)
+            frame.finish(quality)
+
+
+def frames_for(
+    station: int, call: WriteCall, changes: Sequence[Change], limit: int
+) -> list[WriteFrame]:
     frames: list[WriteFrame] = []
     for index, change in enumerate(changes):
         whole = len(change.words) <= limit
@@ -54,7 +78,7 @@ def frames_for(call: WriteCall, changes: Sequence[Change], limit: int) -> list[W
             frames[-1].change = joined
             frames[-1].serves.append(index)
         else:
-            frames += (WriteFrame(call, part, [index]) for part in _split(change, limit))
+            frames += (WriteFrame(station, call, part, [index]) for part in _split(change, limit))
     call.frames_left = len(frames)
     return frames
 

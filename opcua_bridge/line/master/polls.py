@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from opcua_bridge.line.planner import Block, Costs, plan_polls
+from opcua_bridge.line.master.planner import Block, Costs, plan_polls
 from opcua_bridge.model.reading import Span
 
 # A block that someone has no value from yet is as pressing as one polled this often.
@@ -28,7 +28,7 @@ class Polls:
         self.active = False  # there is demand, or a plan left over from some
         self.replan_at = 0.0
         self._demand: dict[float, Counter[Span]] = {}
-        self._unserved: set[int] = set()  # words that a new watcher waits for
+        self._unserved: set[int] = set()  # words that a new subscriber waits for
         self._queues: dict[float, list[Poll]] = {}
         self._totals: list[tuple[float, int, int]] = []  # interval, requests, words
 
@@ -50,7 +50,7 @@ class Polls:
             del self._demand[interval]
 
     def restart(self) -> None:
-        """Every watcher needs a value afresh."""
+        """Every subscriber needs a value afresh."""
         for spans in self._demand.values():
             for span in spans:
                 self._unserved.update(range(span.start, span.end))

@@ -1,19 +1,24 @@
 """`role: slave`: the bridge holds the memory, and a master panel reads and writes it."""
 
 import asyncio
+import logging
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 
-from opcua_bridge.line.base import Context
+from opcua_bridge.line.base import BaseLine, Context
 from opcua_bridge.line.memory import Stamp
-from opcua_bridge.line.passive import PassiveLine, PassiveStation
-from opcua_bridge.line.retain import Keeper
+from opcua_bridge.line.passive.base import PassiveLine, PassiveStation
+from opcua_bridge.line.passive.retain import Keeper
+from opcua_bridge.line.port import Received
 from opcua_bridge.model.reading import GOOD, Change, Quality
 from opcua_bridge.model.settings import LineSettings, StationSettings
-from opcua_bridge.model.station import Station
 from opcua_bridge.protocols.m2i import BAD_CHECKSUM
 from opcua_bridge.protocols.messages import Ack, Data, Garbled, Message, Read, Refusal, Reply, Write
+
+log = logging.getLogger(__name__)
+
+_TWIN = "another device answers to its station number, so the panel may not see clients' writes"
 
 
 class SlaveStation(PassiveStation):
@@ -62,26 +67,46 @@ class SlaveLine(PassiveLine):
                 station.keeper = Keeper(self._context.state_dir, name, memory, station.apply)
                 await station.keeper.load()
 
-    def inherit(self, previous: Mapping[str, Station]) -> None:
+    def inherit(self, previous: Collection[BaseLine]) -> None:
+        by_name = {s.settings.name: s for line in previous for s in line.stations.values()}
         for station in self.stations.values():
-            if isinstance(old := previous.get(station.settings.name), SlaveStation):
+            if isinstance(old := by_name.get(station.settings.name), SlaveStation):
                 for word, stamp in enumerate(old.memory.stamps[: station.device.size]):
                     if stamp:
                         station.apply(Change(word, (old.memory.values[word],)))
                         station.memory.stamps[word] = stamp
 
     async def run(self) -> None:
-        async with asyncio.TaskGroup() as tasks:
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                for station in self.stations.values():
+                    if station.keeper:
+                        tasks.create_task(station.keeper.run())
+                await super().run()
+        finally:
             for station in self.stations.values():
-                if station.keeper:
-                    tasks.create_task(station.keeper.run())
-            await super().run()
+                station.keeper = None  # it refers back to its station
 
     def _stop(self) -> None:
         for station in self.stations.values():
             station.stopped = True
 
-    def _handle(self, message: Message, raw: bytes) -> None:
+    def _handle(self, received: Received) -> None:
+        requests = [request for message, _ in received if (request := self._request(message))]
+        for request in requests:
+            if self._delayed:  # the panel has moved on, and would take that reply for this one's
+                self._delayed.cancel()
+            # Likewise for a read that was held up until the next request came.
+            overtaken = isinstance(request, Read) and request is not requests[-1]
+            if (station := self.stations.get(request.station)) and not overtaken:
+                self._answer(station, request)
+
+    def _request(self, message: Message) -> Read | Write | None:
+        if isinstance(message, Data | Ack) and not self._port.is_echo(message):
+            station = self.stations.get(message.station)
+            if station and station.health.last_error != _TWIN:
+                station.health.last_error = _TWIN
+                log.warning("%s: %s. Use `role: listen`.", station.settings.name, _TWIN)
         if isinstance(message, Garbled) and message.is_request:
             if station := self.stations.get(message.station):
                 station.health.checksum_errors += 1
@@ -90,12 +115,7 @@ class SlaveLine(PassiveLine):
             elif station and self.settings.check_bcc:
                 station.health.last_error = "a request had a wrong checksum"
                 self._reply(Refusal(message.station, BAD_CHECKSUM))
-        if not isinstance(message, Read | Write):
-            return
-        if self._delayed:  # the panel has moved on, and would take that reply for this one's
-            self._delayed.cancel()
-        if station := self.stations.get(message.station):
-            self._answer(station, message)
+        return message if isinstance(message, Read | Write) else None
 
     def _answer(self, station: SlaveStation, request: Read | Write) -> None:
         start = request.address
@@ -105,7 +125,7 @@ class SlaveLine(PassiveLine):
             station.health.refusals += 1
             station.health.last_error = f"the panel asked for D{start + count - 1:04}, past the end"
             return
-        # The reply leaves first, and subscribers are told while it is on the wire.
+        # The reply leaves first, and subscribers are shown while it is on the wire.
         if isinstance(request, Read):
             self._reply(Data(request.station, tuple(station.memory.values[start : start + count])))
             station.heard(trusted_from=-math.inf)
@@ -118,7 +138,9 @@ class SlaveLine(PassiveLine):
     def _reply(self, reply: Reply) -> None:
         if self._delayed:
             self._delayed.cancel()
-        if self.settings.send_wait:
-            self._delayed = self._loop.call_later(self.settings.send_wait, self._send, reply)
+        frame = self._port.protocol.encode(reply)
+        self._port.busy += len(frame) * self.settings.port.byte_time
+        if wait := self.settings.send_wait:
+            self._delayed = self._loop.call_later(wait, self._port.send, reply, frame)
         else:
-            self._send(reply)
+            self._port.send(reply, frame)

@@ -8,23 +8,23 @@ from collections import deque
 from collections.abc import Callable, Sequence
 
 from opcua_bridge.line.base import BaseStation, Context
-from opcua_bridge.line.contact import Contact
-from opcua_bridge.line.memory import Watcher
-from opcua_bridge.line.planner import Block, Costs, covering, pieces, plan
-from opcua_bridge.line.polls import Polls
-from opcua_bridge.line.writes import MAX_WAITING, WriteCall, WriteFrame, frames_for
+from opcua_bridge.line.master.planner import Block, Costs, covering, pieces, plan
+from opcua_bridge.line.master.polls import Polls
+from opcua_bridge.line.master.state import StationState
+from opcua_bridge.line.master.wakeup import Wakeup
+from opcua_bridge.line.master.writes import WriteCall, WriteQueue, frames_for
+from opcua_bridge.line.memory import Subscriber
 from opcua_bridge.model.reading import GOOD, Change, Quality, Sample, Span
 from opcua_bridge.model.settings import LineSettings, StationSettings
 
 log = logging.getLogger(__name__)
 
-CURRENT = 0.1  # a new watcher starts from the cache only if that is this young
+CURRENT = 0.1  # a new subscriber starts from the cache only if that is this young
 SMALLEST_BLOCK = 4  # the widest number, which must never be split
 TIMINGS = 15  # the turnaround is their median, so that a hiccup of ours changes no plan
 REGROW = 600.0  # blocks may have shrunk in a burst of noise, so longer ones are tried again
 
 Waiter = asyncio.Future[Sample | None]  # None: the block has become too long; plan again
-WriteQueue = dict[WriteFrame, "PolledStation"]  # a line's, in order
 
 
 class PolledStation(BaseStation):
@@ -36,36 +36,36 @@ class PolledStation(BaseStation):
         line: LineSettings,
         context: Context,
         writes: WriteQueue,
-        wake: Callable[[], None],
+        wakeup: Wakeup,
     ) -> None:
         super().__init__(settings, context, hold=settings.hold, pieced=None)
-        self.contact = Contact(self.device.probes, line.retries, self._loop.time())
+        self.state = StationState(self.device.probes, line.retries, self._loop.time())
         self.polls = Polls()
         self.fetches: dict[Block, list[Waiter]] = {}
-        self.tries: dict[Block, int] = {}
+        self.tries: dict[Block, int] = {}  # of the blocks whose last read failed
         self.failure = Quality.BadNoCommunication  # what the latest failure would make of it
         self.costs = self._planned_costs = self._wire = Costs.of(self.device, line)
         self.limit = self.memory.longest = self.device.max_words
         self._turnarounds: deque[float] = deque(maxlen=TIMINGS)
         self._writes = writes
-        self._wake = wake
+        self._wakeup = wakeup
         self._regrow_at: float | None = None
 
     def watch(
         self, span: Span, interval: float, deliver: Callable[[Sample], None], every: bool = False
-    ) -> Watcher:
-        watcher = Watcher(span, interval, deliver, every, self._unwatch)
-        self.memory.add(watcher)
+    ) -> Subscriber:
+        subscriber = Subscriber(span, interval, deliver, every, self._unwatch)
+        self.memory.add(subscriber)
         sample = self._cached(span, min(interval, CURRENT))
         self.polls.want(span, interval, served=sample is not None)
-        self._wake()
+        self._wakeup.set()
         if sample:
-            watcher.tell(sample)
-        return watcher
+            subscriber.notify(sample)
+        return subscriber
 
-    def _unwatch(self, watcher: Watcher) -> None:
-        self.memory.remove(watcher)
-        self.polls.release(watcher.span, watcher.interval)
+    def _unwatch(self, subscriber: Subscriber) -> None:
+        self.memory.remove(subscriber)
+        self.polls.release(subscriber.span, subscriber.interval)
 
     async def read(self, spans: Sequence[Span], max_age: float) -> list[Sample]:
         found = dict.fromkeys(spans)
@@ -89,7 +89,7 @@ class PolledStation(BaseStation):
         waiters: dict[Block, Waiter] = {block: self._loop.create_future() for block in blocks}
         for block, waiter in waiters.items():
             self.fetches.setdefault(block, []).append(waiter)
-        self._wake()
+        self._wakeup.set()
         replies = dict(zip(blocks, await asyncio.gather(*waiters.values()), strict=True))
 
         def assemble(span: Span) -> Sample | None:
@@ -111,31 +111,32 @@ class PolledStation(BaseStation):
             return self._settled([self.memory.outage or GOOD] * len(changes))
         future = self._loop.create_future()
         call = WriteCall(self._loop.time() + timeout, [None] * len(changes), future)
-        frames = frames_for(call, changes, self.limit)
-        if len(self._writes) + len(frames) > MAX_WAITING:
+        if not self._writes.add(frames_for(self.settings.number, call, changes, self.limit)):
             return self._settled([Quality.BadResourceUnavailable] * len(changes))
-        self._writes.update(dict.fromkeys(frames, self))
-        self._wake()
+        self._wakeup.set()
         return future
 
     def lose(self, reason: str, quality: Quality = Quality.BadNoCommunication) -> None:
         self.abandon(quality)
         self._announce(False, reason)
 
+    def distrust(self, reason: str) -> None:
+        """Its latest values may be another master's, so they are not even held."""
+        self.memory.discard(Quality.BadCommunicationError)
+        self.lose(reason, Quality.BadCommunicationError)
+
     def abandon(self, quality: Quality) -> None:
-        """Values go Bad, and everyone waiting is told. No write is kept for a return."""
-        self.contact.offline, self.contact.trusted = True, False
+        """Values go Bad, and everyone waiting is shown. No write is kept for a return."""
+        self.state.give_up()
         if self.memory.outage is not quality:
             self.memory.begin_outage(quality)
         self._release_fetches()
-        for frame in [frame for frame, station in self._writes.items() if station is self]:
-            del self._writes[frame]
-            frame.finish(quality)
+        for frame in [f for f in self._writes.frames if f.station == self.settings.number]:
+            self._writes.finish(frame, quality)
 
     def answered(self, now: float, turnaround: float) -> None:
-        self.contact.answered(now)
         self._turnarounds.append(turnaround)
-        if self.contact.trusted and not self.health.connected:
+        if self.state.online and not self.health.connected:
             self._turnarounds = deque([turnaround], maxlen=TIMINGS)
             self.memory.end_outage(trusted_from=now)
             self.polls.restart()
@@ -143,8 +144,8 @@ class PolledStation(BaseStation):
             self._announce(True)
 
     def answered_late(self) -> None:
-        self.contact.answered_late(self._loop.time())
-        self._wake()
+        self.state.answered_late(self._loop.time())
+        self._wakeup.set()
 
     def replan(self, now: float) -> None:
         self._planned_costs = self.costs

@@ -1,0 +1,11 @@
+"""`role: master`: the bridge asks, and the stations answer.
+
+station       what users want of one station: subscriptions, reads and writes
+planner       which blocks cover those words in the least time
+polls         when each block is due
+scheduler     which job gets the line next
+line          the loop that carries each job out
+transactions  one request on the wire, and what came back
+state         whether a station is online, and when it is probed
+guard         why a late reply is never taken for another request's
+"""

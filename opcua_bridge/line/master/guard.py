@@ -1,0 +1,78 @@
+"""The guard against late replies.
+
+A reply names no address, so a late one looks like the answer to the next request of its shape.
+A device answers in order, however late, and may skip requests. Therefore a reply settles the oldest
+unanswered request of its shape, and all before that. Only when that leaves nothing unanswered is it
+certainly the answer to the latest request. No assumption is made about how late a reply can be.
+"""
+
+from collections import deque
+from collections.abc import Sequence
+
+from opcua_bridge.protocols.messages import Read, Shape
+
+
+class Unanswered:
+    """Shapes in the order sent, as runs, since a dead station is probed for years."""
+
+    def __init__(self) -> None:
+        self._runs: deque[tuple[Shape, int]] = deque()
+
+    def __bool__(self) -> bool:
+        return bool(self._runs)
+
+    def add(self, shape: Shape) -> None:
+        repeats = self._runs.pop()[1] if self._runs and self._runs[-1][0] == shape else 0
+        self._runs.append((shape, repeats + 1))
+
+    def extend(self, other: "Unanswered") -> None:
+        self._runs += other._runs
+
+    def settle(self, shape: Shape | None) -> bool:
+        """Note a reply of this shape, or of any with None. False if it answers nothing we sent."""
+        if not any(shape in (sent, None) for sent, _ in self._runs):
+            return False
+        while shape not in (self._runs[0][0], None):
+            self._runs.popleft()
+        sent, repeats = self._runs.popleft()
+        if repeats > 1:
+            self._runs.appendleft((sent, repeats - 1))
+        return True
+
+    def fence(self, probes: Sequence[Read]) -> Read:
+        """A read unlike all the unanswered ones; failing that, the one that settles the most."""
+        order = list(dict.fromkeys(shape for shape, _ in self._runs))
+        return max(probes, key=lambda p: order.index(p.shape) if p.shape in order else len(order))
+
+
+class Guard:
+    """One station's unanswered requests, and the probes that resynchronise it."""
+
+    def __init__(self, probes: Sequence[Read]) -> None:
+        self.unanswered = Unanswered()
+        self.acquainted = False  # first contact is over
+        self._probes = probes
+        # The process before us may have left requests behind: any one, and then fences, which grow
+        # in length. So first contact ends with two reads that shrink, answered without a failure.
+        self._handshake = list(probes[-2:])
+
+    def answered(self) -> bool:
+        """True if that reply was certainly the answer to the latest request."""
+        in_step = not (self.unanswered or self._handshake)
+        self.acquainted |= in_step
+        return in_step
+
+    def failed(self) -> None:
+        if not self.acquainted:
+            self._handshake = list(self._probes[-2:])
+
+    def fence(self) -> Read:
+        return self.unanswered.fence(self._probes)
+
+    def next_step(self) -> Read:
+        """For a station that has just been heard from."""
+        return self._handshake.pop() if self._handshake and not self.unanswered else self.fence()
+
+    def unlike(self, shape: Shape | None) -> Read:
+        """The cheapest probe whose reply does not have this shape."""
+        return next(probe for probe in self._probes if probe.shape != shape)

@@ -1,0 +1,309 @@
+"""The master loop: each job is a write, a read, a poll or a probe."""
+
+import asyncio
+import time
+from collections.abc import Collection
+
+from opcua_bridge.line import contention
+from opcua_bridge.line.base import DEAF, BaseLine, Context
+from opcua_bridge.line.master.planner import Block
+from opcua_bridge.line.master.polls import Poll
+from opcua_bridge.line.master.scheduler import Job, Scheduler
+from opcua_bridge.line.master.state import OFFLINE, SUSPECT
+from opcua_bridge.line.master.station import SMALLEST_BLOCK, PolledStation, resolve
+from opcua_bridge.line.master.transactions import Transceiver
+from opcua_bridge.line.master.wakeup import Wakeup
+from opcua_bridge.line.master.writes import WriteFrame, WriteQueue
+from opcua_bridge.line.memory import Stamp
+from opcua_bridge.line.port import Received
+from opcua_bridge.model.reading import GOOD, Quality, Sample
+from opcua_bridge.model.settings import LineSettings
+from opcua_bridge.protocols.messages import Ack, Data, Message, Refusal, Request, Write
+
+SHORT_TIMEOUT = 0.016  # on top of three turnarounds; a USB adapter may hold bytes this long
+UNKNOWN_TURNAROUND = 0.025  # until any station on the line has been timed
+PATIENT_EVERY = 30.0  # one whole timeout this often costs the living stations about 3%
+REST = 10  # a block that keeps failing rests this many times as long as it held the line
+
+
+class _Contested(Exception):
+    """Another master has been heard, so the job in hand is dropped."""
+
+
+class MasterLine(BaseLine):
+    stations: dict[int, PolledStation]
+
+    def __init__(self, settings: LineSettings, context: Context) -> None:
+        super().__init__(settings, context)
+        self._writes, self._wakeup = WriteQueue(self.health), Wakeup()
+        self.stations = {
+            each.number: PolledStation(each, settings, context, self._writes, self._wakeup)
+            for each in settings.stations
+        }
+        self._scheduler = Scheduler(settings.name, self.health, self.stations, self._writes)
+        self._wire = Transceiver(settings, self._port, self.stations, self._wakeup)
+        gaps = (station.device.gap(settings.port) for station in self.stations.values())
+        self._pause = max(settings.send_wait, *gaps)
+        self._following: Job | None = None
+        self._unpublished: tuple[PolledStation, int, tuple[int, ...], Stamp] | None = None
+
+    def inherit(self, previous: Collection[BaseLine]) -> None:
+        """Replies may still be on their way.
+
+        A reload can rename both a station and its port, so this goes by the number alone. A request
+        that was another line's costs a probe at most.
+        """
+        super().inherit(previous)
+        for old in (station for line in previous for station in line.stations.values()):
+            if isinstance(old, PolledStation) and (new := self.stations.get(old.settings.number)):
+                new.state.guard.unanswered.extend(old.state.guard.unanswered)
+
+    async def _serve(self) -> None:
+        stations = self.stations.values()
+        await asyncio.sleep(max(station.device.pause_after_open for station in stations))
+        while True:
+            await self._give_way()
+            for station in stations:
+                station.state.start_over()
+            try:
+                return await self._work()
+            except _Contested:
+                continue
+            finally:
+                self._wire.abort()
+                self._publish()
+
+    async def _work(self) -> None:
+        while not self._needs_reconnecting():
+            await self._keep_pause()
+            self._check_alone(began := self._loop.time())
+            if job := self._following if self._wire.sent_ahead else self._scheduler.next(began):
+                await self._carry_out(job)
+                self._scheduler.done(job, self._loop.time() - began)
+            elif self._unpublished:
+                self._publish()  # and look again, since subscribers may bring new work
+            else:
+                await self._wakeup.wait(self._scheduler.wake_at)
+
+    def _stop(self) -> None:
+        for station in self.stations.values():
+            station.abandon(Quality.BadNoCommunication)
+
+    def _needs_reconnecting(self) -> bool:
+        """With every station offline, the fault is more likely the port's than theirs."""
+        if any(station.state.current is not OFFLINE for station in self.stations.values()):
+            return False
+        self._restore_settings(self._loop.time())
+        return self.settings.port.remote and self._wire.free_at - self._port.understood_at > DEAF
+
+    def _handle(self, received: Received) -> None:
+        for message, raw in received:
+            evidence = self._wire.receive(message, len(raw))
+            if evidence and self._contention.notice(evidence, self._port.heard_at):
+                self._distrust()
+
+    def _distrust(self) -> None:
+        self._wire.abort()
+        self._unpublished, self.health.last_error, self.health.busy = None, contention.REASON, 0.0
+        if self._port.link and any(frame.in_doubt for frame in self._writes.frames):
+            self._port.link.retract()
+        for station in self.stations.values():
+            station.distrust(contention.REASON)
+        self._wakeup.set()
+
+    def _check_alone(self, now: float) -> None:
+        if now < self._contention.until:
+            raise _Contested
+
+    async def _give_way(self) -> None:
+        """Send nothing while another master is about: it would take our replies for its own."""
+        if self._loop.time() < self._contention.until:
+            self._distrust()
+            while (left := self._contention.until - self._loop.time()) > 0:
+                await asyncio.sleep(left)
+            self.health.last_error = ""
+
+    async def _carry_out(self, job: Job) -> None:
+        station, work = job
+        if isinstance(work, Poll):
+            await self._poll(station, work)
+        elif isinstance(work, Block):
+            await self._fetch(station, work)
+        elif work:
+            await self._write(station, work)
+        else:
+            await self._probe(station)
+        if station.state.probe_at <= self._loop.time():  # its timeout has run in full
+            self._give_up_if_due(station)
+
+    async def _poll(self, station: PolledStation, poll: Poll) -> None:
+        began = self._loop.time()
+        station.polls.take(poll, began, self._scheduler.stretch)
+        sample = await self._read(station, poll.block, look_ahead=not self._pause)
+        if not sample:
+            station.polls.repeat(poll, began - poll.interval)
+        elif not sample.words:
+            station.memory.fail(poll.block.start, poll.block.length, sample.quality)
+            now = self._loop.time()
+            station.polls.repeat(poll, max(poll.due, now + REST * (now - began)))
+
+    async def _fetch(self, station: PolledStation, block: Block) -> None:
+        # Taken out first: a read that arrives from now on wants a later answer than this one.
+        waiters = station.fetches.pop(block)
+        sample = None
+        try:
+            if not all(waiter.done() for waiter in waiters):
+                sample = await self._read(station, block)
+        finally:
+            resolve(waiters, sample)  # with None, they ask again
+
+    async def _read(
+        self, station: PolledStation, block: Block, *, look_ahead: bool = False
+    ) -> Sample | None:
+        """One try at a block. None if there will be another."""
+        # One failure says nothing about the block, since that is also how a station dies.
+        most_tries = max(2, self.settings.retries + 1)
+        may_be_too_long = block.length > SMALLEST_BLOCK
+        if may_be_too_long and station.tries.get(block) == most_tries:
+            return await self._test_length(station, block)
+        request = station.device.read(block.start, block.length)
+        reply = await self._transact(station, request, look_ahead=look_ahead)
+        if isinstance(reply, Data):
+            station.tries.pop(block, None)
+            stamp = Stamp(self._loop.time(), time.time())
+            self._unpublished = station, block.start, reply.words, stamp
+            return Sample(reply.words, GOOD, stamp.time)
+        if isinstance(reply, Refusal) and reply.final:
+            return None if station.device.refused(request) else self._unreadable(station, block)
+        tries = station.tries[block] = station.tries.get(block, 0) + 1
+        if tries < most_tries or (tries == most_tries and may_be_too_long):
+            return None
+        return self._unreadable(station, block)
+
+    async def _test_length(self, station: PolledStation, block: Block) -> Sample | None:
+        """If the block's last word answers, it is the length that fails, and not the address."""
+        if isinstance(await self._transact(station, station.device.read(block.end - 1, 1)), Data):
+            station.shrink(block, self._loop.time())
+            return None
+        return self._unreadable(station, block)
+
+    def _unreadable(self, station: PolledStation, block: Block) -> Sample | None:
+        station.tries[block] = self.settings.retries + 3  # past any count that earns another try
+        if station.state.out_of_retries:  # the whole station is about to go Bad
+            return None
+        return Sample((), Quality.BadCommunicationError, time.time())
+
+    async def _write(self, station: PolledStation, frame: WriteFrame) -> None:
+        outcome: Quality | None = Quality.BadNoCommunication  # if the port goes meanwhile
+        try:
+            outcome = await self._try_write(station, frame)
+        finally:
+            if outcome is not None:
+                self._writes.finish(frame, outcome)
+
+    async def _try_write(self, station: PolledStation, frame: WriteFrame) -> Quality | None:
+        """None if it is to be tried again."""
+        start, words, masks, _ = change = frame.change
+        frame.tries += 1
+        again = frame.tries <= self.settings.retries
+        if masks and self._in_time(frame):
+            present = await self._transact(station, station.device.read(start, len(words)))
+            if not isinstance(present, Data):
+                return None if again else station.failure
+            words = change.over(present.words)
+            await self._keep_pause()
+        if not self._in_time(frame):
+            return Quality.BadTimeout
+        was_in_doubt, frame.in_doubt = frame.in_doubt, True
+        try:
+            reply = await self._transact(station, Write(station.settings.number, start, words))
+        finally:
+            station.memory.forget(start, len(words))
+        if isinstance(reply, Ack):
+            return GOOD
+        if reply is None and self._port.link:
+            self._port.link.retract()
+        if isinstance(reply, Refusal):
+            frame.in_doubt = was_in_doubt
+        elif not station.settings.retry_writes:
+            again = False  # a command could fire twice
+        if again:
+            return None
+        if reply is None:
+            return Quality.BadTimeout
+        frame.in_doubt = was_in_doubt
+        return Quality.BadCommunicationError
+
+    def _in_time(self, frame: WriteFrame) -> bool:
+        """Whether the frame would reach the device while its client still waits."""
+        size = len(self._port.protocol.encode(Write(0, 0, frame.change.words)))
+        arrival = self._loop.time() + size * self.settings.port.byte_time
+        return frame.wanted and arrival <= frame.call.deadline
+
+    async def _probe(self, station: PolledStation) -> None:
+        self._give_up_if_due(station)
+        await self._transact(station, station.state.probe(), self._short_timeout(station))
+
+    def _give_up_if_due(self, station: PolledStation) -> None:
+        if station.state.out_of_retries:
+            self._publish()
+            station.lose(station.health.last_error, station.failure)
+
+    def _short_timeout(self, station: PolledStation) -> float | None:
+        """A silent station must not hold the line. None if this probe gets the whole timeout."""
+        state, stations = station.state, self.stations.values()
+        if not state.silent or (state.current is SUSPECT and len(stations) == 1):
+            return None
+        if state.offline:  # now and then, the one that has waited longest may show that it is slow
+            waits = [each.state.waited_at for each in stations]
+            longest_ago = min(each.state.waited_at for each in stations if each.state.offline)
+            if state.waited_at == longest_ago and self._loop.time() >= max(waits) + PATIENT_EVERY:
+                return None
+        slowest = max(each.health.response_time for each in stations)
+        return SHORT_TIMEOUT + 3 * (station.health.response_time or slowest or UNKNOWN_TURNAROUND)
+
+    async def _transact(
+        self,
+        station: PolledStation,
+        request: Request,
+        timeout: float | None = None,
+        *,
+        look_ahead: bool = False,
+    ) -> Message | None:
+        self._check_alone(now := self._loop.time())
+        answered = self._wire.start(station, request, timeout)
+        self._publish()  # while the request is on the wire
+        if self._close_window(now):
+            for each in self.stations.values():
+                each.review(now)
+            self._scheduler.weigh()
+        if look_ahead:
+            self._look_ahead()
+        reply = await answered
+        self._check_alone(self._loop.time())
+        return reply
+
+    def _look_ahead(self) -> None:
+        """Have the next poll ready while this one is on the wire. New work withdraws it."""
+        self._wakeup.is_set = False
+        job = self._following = self._scheduler.following(self._loop.time())
+        if job and isinstance(job.work, Poll) and job.work.block not in job.station.tries:
+            request = job.station.device.read(job.work.block.start, job.work.block.length)
+            self._wire.prepared = self._wire.prepare(job.station, request)
+
+    def _publish(self) -> None:
+        if self._unpublished:
+            (station, start, words, stamp), self._unpublished = self._unpublished, None
+            station.memory.store(start, words, stamp)
+
+    async def _keep_pause(self) -> None:
+        if (left := self._wire.settled_at - self._loop.time()) > 0:
+            self._publish()
+            await asyncio.sleep(left)
+        if self._pause:
+            self._publish()
+            # Bytes that trail the reply restart the pause, but endless noise must not stop us.
+            free_at = self._wire.free_at
+            quiet_from = min(max(free_at, self._port.heard_at), free_at + self._pause)
+            if (left := quiet_from + self._pause - self._loop.time()) > 0:
+                await asyncio.sleep(left)

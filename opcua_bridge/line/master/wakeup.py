@@ -1,0 +1,23 @@
+"""Telling a master line that there is new work."""
+
+import asyncio
+
+
+class Wakeup:
+    def __init__(self) -> None:
+        self.is_set = False  # since the line last looked for work
+        self._waiter: asyncio.Future[None] | None = None
+
+    def set(self) -> None:
+        self.is_set = True
+        if self._waiter and not self._waiter.done():
+            self._waiter.set_result(None)
+
+    async def wait(self, until: float) -> None:
+        loop = asyncio.get_running_loop()
+        self._waiter = loop.create_future()
+        timer = loop.call_at(until, self.set)
+        try:
+            await self._waiter
+        finally:
+            timer.cancel()

@@ -1,0 +1,1 @@
+"""`role: slave` and `role: listen`: a panel is the master of the line."""
