@@ -15,7 +15,7 @@ from benchmarks import rig
 from benchmarks.bare import frame
 from benchmarks.devices import Devices
 from benchmarks.rig import THOUSAND, bridge, names, p95, plain, report, subscriber
-from opcua_bridge.ua.history_store import FILE_NAME, HistoryStore, Row
+from opcua_bridge.history.store import FILE_NAME, HistoryStore, Row
 from tests.kit.client import BOTH, Scada, node, until
 from tests.kit.command import started
 

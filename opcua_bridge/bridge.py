@@ -9,9 +9,11 @@ from typing import Any
 
 from opcua_bridge.config import Config
 from opcua_bridge.config.logins import Logins
+from opcua_bridge.history.recorder import Recorder, Retention
 from opcua_bridge.line import make_line
 from opcua_bridge.line.base import BaseLine, Context
 from opcua_bridge.line.port import Tracer
+from opcua_bridge.model.clock import Clock
 from opcua_bridge.model.errors import Failure
 from opcua_bridge.model.plant import Plant
 from opcua_bridge.ua import server as ua_server
@@ -28,6 +30,10 @@ class Bridge:
         self.web_url: str | None = None
         self.failed: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
         self._context = Context(self.plant.announce, on_frame, config.server.state_dir)
+        self._clock = Clock()
+        self.recorder = Recorder(
+            self.plant, self._clock, config.server.state_dir, _retention(config)
+        )
         self._logins = Logins(config.users)
         self._lines: dict[str, BaseLine] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}
@@ -41,13 +47,17 @@ class Bridge:
             self.plant.replace(self._lines.values(), config.catalogs)
             # The servers take their ports first: a second bridge must not touch the lines.
             self.server = await stack.enter_async_context(
-                ua_server.serve(config.server, self.plant, self._logins, self.spawn)
+                ua_server.serve(config.server, self.plant, self._logins, self.recorder, self.spawn)
             )
             if config.web:
                 from opcua_bridge.web import serve as serve_page
 
                 page = serve_page(config.web, self.plant, self._logins, self.server.clients)
                 self.web_url = await stack.enter_async_context(page)
+            stack.push_async_callback(self.recorder.close)
+            await self.recorder.bind()
+            for work in (self._clock.run(), self.recorder.run()):
+                stack.callback(self.spawn(work).cancel)
             for line in self._lines.values():
                 await line.prepare()
                 self._tasks[line.settings.name] = self.spawn(line.run())
@@ -95,8 +105,10 @@ class Bridge:
         self.config, self._logins.users = config, config.users
         self.plant.replace(self._lines.values(), config.catalogs)
         await self.server.apply(config.server)
+        self.recorder.retention = _retention(config)
+        await self.recorder.bind()
         log.info(
-            "Reloaded %s; %d of %d lines were left running", config.files[0], len(kept), len(lines)
+            "Reloaded %s; %d of %d lines were left running", config.path, len(kept), len(lines)
         )
 
     @staticmethod
@@ -105,3 +117,7 @@ class Bridge:
         for task in tasks.values():
             task.cancel()
         await asyncio.gather(*tasks.values(), return_exceptions=True)
+
+
+def _retention(config: Config) -> Retention:
+    return Retention(config.server.history_days, config.server.history_mb)

@@ -25,10 +25,12 @@ def check(config: ConfigFile, as_json: Json = False) -> None:
     loaded = load(config)
     lines = [_line(line, loaded.catalogs, forecast(line, loaded.catalogs)) for line in loaded.lines]
     if as_json:
-        print_json({"lines": lines})
+        tables = [table._asdict() | {"path": str(table.path)} for table in loaded.tables]
+        print_json({"lines": lines, "tables": tables})
     else:
         for line in lines:
             _print_line(line)
+        print_table([table] for table in loaded.tables)
         print(f"{config} is valid.")
     for line in lines:
         if line["load"] > 1:

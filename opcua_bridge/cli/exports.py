@@ -7,8 +7,9 @@ import io
 import os
 import re
 import sys
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Annotated, TextIO
+from typing import Annotated, TextIO, TypeVar
 
 import typer
 
@@ -16,12 +17,17 @@ from opcua_bridge.cli.output import ConfigFile, load, print_json, progress_bar, 
 from opcua_bridge.model.errors import InputError
 from opcua_bridge.model.plant import Plant
 
+T = TypeVar("T")
+
+_MANY_NODES = 20_000
+_BYTES_A_NODE = 425, 65  # as XML, and as CSV
+
 _UNIT = """\
 # Save as /etc/systemd/system/opcua-bridge.service, then: systemctl enable --now opcua-bridge
 [Unit]
 Description=OPC UA bridge for serial panels and meters
-After=network-online.target
-Wants=network-online.target
+After=network-online.target time-sync.target
+Wants=network-online.target time-sync.target
 StartLimitIntervalSec=0
 
 [Service]
@@ -72,21 +78,33 @@ def export(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Instead of stdout.")
     ] = None,
+    verbatim: Annotated[
+        bool,
+        typer.Option(
+            "--verbatim",
+            help="In CSV, put no apostrophe before text that a spreadsheet would run as a formula.",
+        ),
+    ] = False,
 ) -> None:
     """Write the nodes as NodeSet2 XML or CSV, for a SCADA's import.
 
     \b
     Examples:
       opcua-bridge export plant.yaml --output plant.xml
-      opcua-bridge export plant.yaml --format csv > nodes.csv
+      opcua-bridge export plant.yaml --format csv --verbatim > nodes.csv
     """
     from opcua_bridge.line import make_line
     from opcua_bridge.line.base import Context
-    from opcua_bridge.ua.export import export_csv, export_nodeset
+    from opcua_bridge.ua import export as export_
 
     kind = (kind or ("csv" if output and output.suffix.lower() == ".csv" else "nodeset")).lower()
     if kind not in ("nodeset", "xml", "csv"):
         raise InputError(f"--format {kind} is not known; use nodeset or csv")
+    if output and output.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods", ".json"):
+        raise InputError(
+            f"{output} would not be what its name says. End it in .xml for a NodeSet, or in .csv, "
+            "which Excel opens."
+        )
     loaded = load(config)
     if output and os.path.realpath(output) in map(os.path.realpath, loaded.files):
         raise InputError(f"{output} is part of the configuration. Choose another name.")
@@ -95,15 +113,31 @@ def export(
     async def walk(out: TextIO) -> None:
         plant = Plant()
         plant.replace([make_line(line, Context()) for line in loaded.lines], loaded.catalogs)
-        names = list(plant.stations)
+        total = sum(catalog.count() for catalog in loaded.catalogs.values())
+        if total > _MANY_NODES:
+            size = total * _BYTES_A_NODE[kind == "csv"] / 1e6
+            warn(
+                f"This has about {total:,} nodes, and will take about {size:.0f} MB. To export "
+                "less, list the `words` and `bits` that you need."
+            )
         with progress_bar() as progress:
-            writer = export_csv if kind == "csv" else export_nodeset
-            await writer(plant, out, lambda name: progress(name, names.index(name) / len(names)))
+            nodes = _counted(await export_.walk(plant), total, progress)
+            if kind == "csv":
+                export_.write_csv(nodes, out, guarded=not verbatim)
+            else:
+                export_.write_nodeset(nodes, out)
 
     if not output and isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding=encoding, newline="", line_buffering=False)
     with writing(output, encoding) if output else contextlib.nullcontext(sys.stdout) as out:
         asyncio.run(walk(out))
+
+
+def _counted(nodes: Iterable[T], total: int, progress: Callable[[str, float], None]) -> Iterator[T]:
+    for done, node in enumerate(nodes):
+        if done % 500 == 0:
+            progress(f"{done:,} nodes", min(1, done / max(1, total)))
+        yield node
 
 
 def schema() -> None:

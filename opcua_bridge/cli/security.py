@@ -15,6 +15,8 @@ from opcua_bridge.cli.output import ConfigFile, Json, load, print_json, print_ta
 from opcua_bridge.model.errors import Failure, InputError
 
 if TYPE_CHECKING:
+    from cryptography import x509
+
     from opcua_bridge.ua.trust import Listed, TrustList
 
 SHORTEST_THUMBPRINT = 8
@@ -52,19 +54,8 @@ def cert_list(config: ConfigFile, as_json: Json = False) -> None:
     Example:
       opcua-bridge cert list plant.yaml
     """
-    from opcua_bridge.ua.trust import is_authority, thumbprint
-
     with _trust_list(config) as trust:
-        rows = [
-            {
-                "state": folder,
-                "thumbprint": thumbprint(certificate),
-                "kind": "authority" if is_authority(certificate) else "client",
-                "expires": f"{certificate.not_valid_after_utc:%Y-%m-%d}",
-                "subject": certificate.subject.rfc4514_string(),
-            }
-            for folder, _, certificate in trust.listed()
-        ]
+        rows = [_described(folder, certificate) for folder, _, certificate in trust.listed()]
     if as_json:
         print_json(rows)
     elif rows:
@@ -78,6 +69,7 @@ def cert_trust(
     which: Annotated[
         str, typer.Argument(metavar="THUMBPRINT|FILE", help="From `cert list`; or PEM or DER.")
     ],
+    as_json: Json = False,
 ) -> None:
     """Trust a client's or an authority's certificate. A running bridge follows at once.
 
@@ -87,7 +79,7 @@ def cert_trust(
       opcua-bridge cert trust plant.yaml plant-ca.pem
     """
     from opcua_bridge.ua.certificate import read_certificates
-    from opcua_bridge.ua.trust import is_authority, thumbprint
+    from opcua_bridge.ua.trust import is_authority
 
     with _trust_list(config) as trust:
         if os.path.isfile(which):
@@ -103,7 +95,7 @@ def cert_trust(
         for listed in trust.listed(("rejected",)):
             if listed.certificate == certificate:
                 listed.path.unlink()
-    print(printable(f"Trusted {thumbprint(certificate)} {certificate.subject.rfc4514_string()}"))
+    _report("trusted", certificate, as_json)
     if is_authority(certificate):
         warn("It is an authority, so every certificate that it signs is trusted too.")
 
@@ -111,6 +103,7 @@ def cert_trust(
 def cert_remove(
     config: ConfigFile,
     which: Annotated[str, typer.Argument(metavar="THUMBPRINT", help="From `cert list`.")],
+    as_json: Json = False,
 ) -> None:
     """Remove a certificate. A running bridge drops its client within seconds.
 
@@ -118,7 +111,6 @@ def cert_remove(
     Example:
       opcua-bridge cert remove plant.yaml 3f2a9c1e
     """
-    from opcua_bridge.ua.trust import thumbprint
 
     with _trust_list(config) as trust:
         matches = _matching(trust, which)
@@ -132,7 +124,27 @@ def cert_remove(
             trust.add(each.certificate, each.folder)
         for path in paths:
             path.unlink()
-    print(printable(f"Removed {thumbprint(certificate)} {certificate.subject.rfc4514_string()}"))
+    _report("removed", certificate, as_json)
+
+
+def _described(state: str, certificate: "x509.Certificate") -> dict[str, str]:
+    from opcua_bridge.ua.trust import is_authority, thumbprint
+
+    return {
+        "state": state,
+        "thumbprint": thumbprint(certificate),
+        "kind": "authority" if is_authority(certificate) else "client",
+        "expires": f"{certificate.not_valid_after_utc:%Y-%m-%d}",
+        "subject": certificate.subject.rfc4514_string(),
+    }
+
+
+def _report(state: str, certificate: "x509.Certificate", as_json: bool) -> None:
+    described = _described(state, certificate)
+    if as_json:
+        print_json(described)
+    else:
+        print(printable(f"{state.title()} {described['thumbprint']} {described['subject']}"))
 
 
 @contextlib.contextmanager

@@ -7,13 +7,13 @@ import json
 import logging
 import sys
 import tempfile
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from opcua_bridge.cli import process
+from opcua_bridge.cli import process, reloading
 from opcua_bridge.cli.output import ConfigFile, load
 from opcua_bridge.model.errors import Failure, InputError
 from opcua_bridge.model.station import Frame, Station
@@ -23,8 +23,6 @@ if TYPE_CHECKING:
     from opcua_bridge.config import Config
 
 log = logging.getLogger(__name__)
-
-WATCH_EVERY = 0.3
 
 Trace = Annotated[bool, typer.Option("--trace", help="Log every frame, with its meaning.")]
 
@@ -47,9 +45,12 @@ def run(
     async def serve() -> None:
         stop, reload = process.stop_signal(), asyncio.Event()
         process.on_signals(("SIGHUP",), reload.set)
-        stamps = _stamps([config])
+        stamps = reloading.stamps([config])
         await _serve(
-            load(config), trace, stop, lambda bridge: _reload(bridge, reload, watch, stamps)
+            load(config),
+            trace,
+            stop,
+            lambda bridge: reloading.keep_reloading(bridge, reload, watch, stamps),
         )
 
     with process.logging_to_stderr():
@@ -117,7 +118,9 @@ async def _serve(
     from opcua_bridge.bridge import Bridge
 
     bridge = Bridge(config, _log_frame if trace else None)
-    unreported = set(config.catalogs)
+    reloading.log_tables(config)
+    # A terminal shows the log too, which says the same.
+    unreported = set() if sys.stdout.isatty() and sys.stderr.isatty() else set(config.catalogs)
 
     def report(station: Station) -> None:
         if (name := station.settings.name) in unreported:
@@ -165,42 +168,3 @@ def _log_frame(line: str, frame: Frame) -> None:
         frame.data.hex(" ").upper(),
         frame.meaning,
     )
-
-
-Stamps = dict[Path, tuple[int, int] | None]
-
-
-async def _reload(bridge: "Bridge", asked: asyncio.Event, watch: bool, loaded: Stamps) -> None:
-    from opcua_bridge.config import load_config
-
-    loaded = seen = _stamps(bridge.config.files) | loaded
-    while True:
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(WATCH_EVERY if watch else None):
-                await asked.wait()
-        before, seen = seen, await asyncio.to_thread(_stamps, bridge.config.files)
-        saved = seen != loaded and seen == before  # and the editor has finished writing
-        if not (saved or asked.is_set()):
-            continue
-        asked.clear()
-        try:
-            config = await asyncio.to_thread(load_config, bridge.config.files[0])
-            for warning in config.warnings:
-                log.warning("%s", warning)
-            await bridge.reload(config)
-            gc.collect()  # the lines that it stopped, which are too few objects to set one off
-        except (InputError, Failure) as error:
-            for line in str(error).splitlines():
-                log.error("%s", line)
-            log.error("The file was not reloaded; the running settings stay")
-        loaded = {
-            path: seen.get(path, stamp) for path, stamp in _stamps(bridge.config.files).items()
-        }
-
-
-def _stamps(paths: Iterable[Path]) -> Stamps:
-    stamps: Stamps = dict.fromkeys(paths)
-    for path in stamps:
-        with contextlib.suppress(OSError):
-            stamps[path] = (status := path.stat()).st_mtime_ns, status.st_size
-    return stamps

@@ -13,6 +13,7 @@ from opcua_bridge.cli.output import ConfigFile, Json, load, print_json, print_ta
 from opcua_bridge.model.codecs import NUMBER_TYPES
 from opcua_bridge.model.errors import Failure, InputError
 from opcua_bridge.model.reading import GOOD, Quality, Reading, Rejected, Sample, is_bad
+from opcua_bridge.model.station import Station
 
 if TYPE_CHECKING:
     from opcua_bridge.commissioning.direct import Named
@@ -62,10 +63,7 @@ def read(
             for name, station in stations.items():
                 spans = [each.tag.span for each in wanted if each.station == name]
                 samples[name] = iter(await station.read(spans, 0))
-                if not station.health.connected:
-                    warn(
-                        f"{name}: {station.health.last_error}. `opcua-bridge diagnose` may say why."
-                    )
+                _explain(station)
         return [each.tag.decode(next(samples[each.station])) for each in wanted]
 
     with process.logging_to_stderr(logging.ERROR):
@@ -172,7 +170,8 @@ def watch(
                 changes.put_nowait((named, reading))
 
         roles, printed = ["master", "listen"], 0
-        async with direct.connected(loaded, {each.station for each in wanted}, roles) as stations:
+        names = {each.station for each in wanted}
+        async with direct.connected(loaded, names, roles, _explain) as stations:
             for named in wanted:
                 interval = loaded.catalogs[named.station].interval(named.tag)
                 stations[named.station].watch(
@@ -196,6 +195,12 @@ def watch(
 
     with process.logging_to_stderr(logging.ERROR):
         asyncio.run(follow())
+
+
+def _explain(station: Station) -> None:
+    if not station.health.connected:
+        name, cause = station.settings.name, station.health.last_error
+        warn(f"{name}: {cause}. `opcua-bridge diagnose` may say why.")
 
 
 def _shown(named: "Named", reading: Reading) -> str:

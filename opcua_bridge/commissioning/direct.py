@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import csv
 import unicodedata
-from collections.abc import AsyncIterator, Collection, Iterator
+from collections.abc import AsyncIterator, Callable, Collection, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -101,7 +101,10 @@ def _parse(kind: str, text: str) -> Any:
 
 @contextlib.asynccontextmanager
 async def connected(
-    config: Config, names: Collection[str], roles: Collection[str]
+    config: Config,
+    names: Collection[str],
+    roles: Collection[str],
+    on_state: Callable[[Station], None] = lambda station: None,
 ) -> AsyncIterator[dict[str, Station]]:
     """Run the lines of these stations, and of no others."""
     stations: dict[str, Station] = {}
@@ -115,7 +118,7 @@ async def connected(
                     f"{settings.name} has `role: {settings.role}`, so the bridge cannot ask its "
                     "stations. Use `run`, with the status page or an OPC UA client."
                 )
-            line = make_line(replace(settings, stations=wanted), Context())
+            line = make_line(replace(settings, stations=wanted), Context(on_state))
             tasks.append(asyncio.create_task(line.run()))
             while not line.health.port_open:
                 await asyncio.sleep(0.01)

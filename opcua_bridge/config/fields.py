@@ -1,6 +1,7 @@
 """Converting one setting's text. Each converter raises ValueError with what would be right."""
 
 import codecs
+import difflib
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
@@ -15,11 +16,33 @@ from pydantic_core import core_schema
 
 from opcua_bridge.config.problems import suggest
 from opcua_bridge.config.settings import NO_SECURITY, HostPort, Security
+from opcua_bridge.model.codecs import NUMBER_TYPES
 
 MAX_NAME = 200
 MAX_TEXT = 1000
 POLICIES = ("Basic256Sha256", "Aes128_Sha256_RsaOaep", "Aes256_Sha256_RsaPss")
 MODES = ("SignAndEncrypt", "Sign")
+
+TYPES = ("bool", *NUMBER_TYPES, "string")
+# IEC 61131-3's names, Kepware's and the everyday ones. An INT has 16 bits, as in every PLC.
+_OTHER_TYPE_NAMES = {
+    "bool": "bit boolean",
+    "int16": "int short",
+    "uint16": "uint word ushort",
+    "int32": "dint long",
+    "uint32": "udint dword ulong",
+    "int64": "lint llong",
+    "uint64": "ulint lword qword",
+    "float32": "real float",
+    "float64": "lreal double",
+    "bcd16": "bcd",
+    "bcd32": "lbcd",
+}
+_TYPE_NAMES = {
+    n: type_ for type_ in TYPES for n in (type_, *_OTHER_TYPE_NAMES.get(type_, "").split())
+}
+_ACCESS = dict.fromkeys(("ro", "r", "read", "readonly", "읽기", "읽기전용"), "ro")
+_ACCESS |= dict.fromkeys(("rw", "readwrite", "읽기쓰기"), "rw")
 
 _NUMBER = re.compile(r"[+-]?(\d{1,30}(\.\d{0,30})?|\.\d{1,30})([eE][+-]?\d{1,2})?", re.ASCII)
 _FLAGS = dict.fromkeys(("true", "yes", "on", "1", "1.0"), True)
@@ -70,6 +93,24 @@ def keyword(options: Iterable[str]) -> Setting:
         return known[folded]
 
     return scalar(convert, enum=[float(o) if o[0].isdigit() else o for o in known.values()])
+
+
+def tag_type(text: str) -> str:
+    folded = unicodedata.normalize("NFKC", text).casefold()
+    if folded in _TYPE_NAMES:
+        return _TYPE_NAMES[folded]
+    width = re.sub(r"\D", "", folded)  # a suggestion must never change it
+    alike = [type_ for type_ in TYPES if re.sub(r"\D", "", type_) == width]
+    if close := difflib.get_close_matches(folded[:100], alike, n=1, cutoff=0.75):
+        raise ValueError(f"{text!r} is not known; did you mean {close[0]}?")
+    raise ValueError(f"{text!r} is not known; use one of {', '.join(TYPES)}")
+
+
+def access(text: str) -> str:
+    """With no suggestion, since a wrong guess would open a tag for writing."""
+    if found := _ACCESS.get(re.sub(r"[\s/_-]", "", unicodedata.normalize("NFKC", text).casefold())):
+        return found
+    raise ValueError(f"{text!r} is not known; use ro for read-only, or rw to allow writing")
 
 
 def whole(low: int, high: int) -> Setting:
@@ -177,6 +218,11 @@ def endpoint(text: str) -> tuple[HostPort, str]:
 
 def port(text: str) -> str:
     scheme, found, rest = one_line(text).partition("://")
+    if re.fullmatch(r"com\d+\W+\d.*", text, re.IGNORECASE):
+        raise ValueError(f"{text!r} is not a port; give COM3 alone, and the rest as `baudrate`")
+    if re.fullmatch(r"([\w.-]{2,}|\[.+\]):\d+|\d+(\.\d+){3}", text):
+        url = f"tcp://{text}{':4001' * (':' not in text)}"
+        raise ValueError(f"{text!r} is not a serial port; for a converter, write {url}")
     if not found:
         return text.upper() if re.fullmatch(r"com\d+", text, re.IGNORECASE) else text
     if scheme.lower() not in ("tcp", "rfc2217"):

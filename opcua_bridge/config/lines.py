@@ -1,5 +1,6 @@
 """The lines of a file, and what must not be used twice across them."""
 
+import difflib
 import os
 import re
 from collections.abc import Hashable
@@ -13,6 +14,11 @@ from opcua_bridge.config.tree import Node, Section
 from opcua_bridge.devices import device_for
 from opcua_bridge.model.catalog import Catalog
 from opcua_bridge.model.settings import LineSettings, PortSettings, StationSettings
+
+_BAUDRATES = (
+    *(110, 300, 600, 1200, 2400, 4800, 9600, 14400, 19200, 28800, 38400, 56000, 57600, 76800),
+    *(115200, 128000, 187500, 230400, 250000, 256000, 460800, 500000, 921600, 1000000),
+)
 
 
 class LineReader:
@@ -71,6 +77,7 @@ class LineReader:
             )
         if keys.data_bits != 8 and not device.addressable:
             self._problems.add(node.at("data_bits"), "Modbus RTU needs 8 data bits")
+        self._doubt_settings(node, port, stations[:1] if self._problems else stations)
         return LineSettings(
             keys.name or "",
             port,
@@ -82,6 +89,22 @@ class LineReader:
             silence=keys.silence_ms / 1000,
             check_bcc=keys.check_bcc,
         )
+
+    def _doubt_settings(
+        self, node: Section, port: PortSettings, stations: list[StationSettings]
+    ) -> None:
+        place = node.at("baudrate")
+        if port.baudrate not in _BAUDRATES:
+            close = difflib.get_close_matches(str(port.baudrate), map(str, _BAUDRATES), n=1)
+            hint = f"; did you mean {close[0]}?" if close else ""
+            self._problems.warn(place, f"{port.baudrate} is not a usual baud rate{hint}")
+        for station in stations:
+            if settings := device_for(station).unsuited(port):
+                self._problems.warn(
+                    place,
+                    f"{station.name} is unlikely to answer at {port}: its manual has {settings}",
+                )
+                break
 
     def _stations_of(self, line: Section, role: str) -> list[StationSettings]:
         stations: list[StationSettings] = []

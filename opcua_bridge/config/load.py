@@ -40,6 +40,14 @@ def load_config(path: Path) -> Config:
     server, users = read_server(file, folder, reader.catalogs, problems)
     web = read_web(file, folder, server, users, problems)
     if problems:
-        raise problems.error()
-    files = (path, *stations.tables)
-    return Config(files, server, users, web, lines, reader.catalogs, tuple(problems.warnings))
+        raise problems.error([table.path for table in stations.tables])
+    return Config(
+        path,
+        tuple(stations.tables),
+        server,
+        users,
+        web,
+        lines,
+        reader.catalogs,
+        tuple(problems.warnings),
+    )

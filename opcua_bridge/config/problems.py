@@ -1,7 +1,8 @@
 """Collecting every mistake with its place, to report them all at once."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from opcua_bridge.model.errors import InputError
@@ -18,7 +19,9 @@ class Place(NamedTuple):
 
 
 class ConfigError(InputError):
-    pass
+    def __init__(self, message: str, tables: Sequence[Path]) -> None:
+        super().__init__(message)
+        self.tables = tables  # mending any of them may mend it
 
 
 class Unreadable(Exception):
@@ -43,12 +46,12 @@ class Problems:
     def __bool__(self) -> bool:
         return bool(self._mistakes)
 
-    def error(self) -> ConfigError:
+    def error(self, tables: Sequence[Path] = ()) -> ConfigError:
         ordered = sorted(self._mistakes, key=lambda mistake: mistake[0])
         lines = [f"{place}: {message}" for place, message in ordered[:MOST_SHOWN]]
         if len(ordered) > MOST_SHOWN:
             lines.append(f"... and {len(ordered) - MOST_SHOWN} more")
-        return ConfigError("\n".join(lines + self.warnings))
+        return ConfigError("\n".join(lines + self.warnings), tables)
 
 
 def suggest(typed: str, known: Iterable[str]) -> str:

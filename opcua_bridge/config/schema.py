@@ -13,7 +13,6 @@ from opcua_bridge.config.settings import Access, HostPort, Security
 from opcua_bridge.config.tree import Node, Section
 from opcua_bridge.devices import MODELS
 from opcua_bridge.model.address import Address, parse_range
-from opcua_bridge.model.codecs import NUMBER_TYPES
 
 MAX_TAG_WORDS = 10_000
 
@@ -23,6 +22,7 @@ Line = Annotated[str, scalar(fields.one_line)]
 Order = Annotated[str, keyword(("low_first", "high_first"))]
 Encoding = Annotated[str, scalar(fields.encoding, type="string")]
 Level = Annotated[str, keyword(Access.__members__)]
+TagAccess = Annotated[str, scalar(fields.access, enum=["ro", "rw"])]
 Interval = Annotated[int, whole(10, 3_600_000)]
 Hostnames = Annotated[list[Line], Listed]
 Range = Annotated[
@@ -43,7 +43,7 @@ class Keys(BaseModel):
 class TagKeys(Keys):
     name: Annotated[str, scalar(fields.tag_name)] = Field(description="A dot makes a folder")
     address: Annotated[Address, scalar(Address.parse)] = Field(description="D0100 or D0100.03")
-    type: Annotated[str, keyword(("bool", *NUMBER_TYPES, "string"))] | None = None
+    type: Annotated[str, scalar(fields.tag_type, enum=list(fields.TYPES))] | None = None
     length: Annotated[int, whole(1, 2 * MAX_TAG_WORDS)] | None = Field(None, description="In bytes")
     count: Annotated[int, whole(1, MAX_TAG_WORDS)] | None = Field(None, description="For an array")
     word_order: Order | None = None
@@ -54,7 +54,7 @@ class TagKeys(Keys):
     unit: Line | None = None
     range: Range | None = None
     description: Annotated[str, scalar(fields.prose)] = ""
-    access: Annotated[str, keyword(("ro", "rw"))] = "ro"
+    access: TagAccess = "ro"
     history: Flag = False
     poll_ms: Interval | None = None
 
@@ -63,6 +63,7 @@ class TagFileKeys(Keys):
     path: Line
     encoding: Encoding | None = None
     sheet: Line | None = None
+    access: TagAccess = Field("rw", description="With ro, no tag of this table is writable")
 
 
 class StationKeys(Keys):
@@ -144,7 +145,7 @@ class FileKeys(Keys):
 
     version: Annotated[int, whole(1, 1)] = Field(1, description="The format of this file")
     server: ServerKeys | None = None
-    web: WebKeys | Literal["off", False] | None = None
+    web: WebKeys | str | int | Literal[False] | None = None
     lines: list[LineKeys] = []
 
 

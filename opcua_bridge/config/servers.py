@@ -16,7 +16,7 @@ from opcua_bridge.config.settings import (
     User,
     WebSettings,
 )
-from opcua_bridge.config.tree import Section
+from opcua_bridge.config.tree import Section, Text
 
 DEFAULT_ENDPOINT = HostPort("127.0.0.1", 4840)
 DEFAULT_WEB = HostPort("127.0.0.1", 8480)
@@ -94,6 +94,10 @@ def read_web(
         return None
     if isinstance(node, str) and node.lower() in ("on", "true", "yes"):
         node = Section(file.at("web"))
+    if isinstance(node, Text):  # short for `listen`
+        listen = str(node)
+        node = Section(node.place)
+        node["listen"] = f"{DEFAULT_WEB.host}:{listen}" if listen.isdecimal() else listen
     if not (keys := validate(WebKeys, node, problems)):
         return None
     address, pair = keys.listen or DEFAULT_WEB, _key_pair(keys, node, folder, problems)

@@ -82,12 +82,31 @@ class WebSettings:
     login: bool  # even if anonymous may read, because OPC UA asks for a certificate too
 
 
+class Table(NamedTuple):
+    path: Path
+    tags: int
+    writable: int
+
+    def __str__(self) -> str:
+        if not self.writable:
+            return f"{self.path} opens none of its {self.tags} tags for writing."
+        return (
+            f"{self.path} opens {self.writable} of its {self.tags} tags for writing. To keep them "
+            f"all read-only, list it as {{path: {self.path.name}, access: ro}}."
+        )
+
+
 @dataclass(frozen=True)
 class Config:
-    files: tuple[Path, ...]  # the file itself, then its tag tables
+    path: Path
+    tables: tuple[Table, ...]
     server: ServerSettings
     users: Mapping[str, User]  # anonymous, if it may come in, is ''
     web: WebSettings | None
     lines: tuple[LineSettings, ...]
     catalogs: Mapping[str, Catalog]
     warnings: tuple[str, ...]
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        return self.path, *(table.path for table in self.tables)

@@ -6,6 +6,7 @@ from pathlib import Path
 from opcua_bridge.config.fields import listed
 from opcua_bridge.config.problems import Problems, Unreadable
 from opcua_bridge.config.schema import StationKeys, TagFileKeys, validate
+from opcua_bridge.config.settings import Table
 from opcua_bridge.config.tables import read_table
 from opcua_bridge.config.tags import TagCollector
 from opcua_bridge.config.tree import Node, Section, Text
@@ -27,7 +28,7 @@ _ONLY_FOR_METERS = ("firmware", "unit", "range", "history")
 
 class StationReader:
     def __init__(self, folder: Path, problems: Problems) -> None:
-        self.tables: list[Path] = []
+        self.tables: list[Table] = []
         self._folder = folder
         self._problems = problems
 
@@ -46,6 +47,7 @@ class StationReader:
             hold=keys.on_failure == "hold",
             retry_writes=keys.retry_writes,
             retain=keys.retain,
+            range=keys.range,
         )
         device = device_for(settings)
         if given and ("model" in node) == ("model" in keys.model_fields_set):
@@ -118,15 +120,19 @@ class StationReader:
 
     def _add_table(self, table: TagFileKeys, entry: Section, collector: TagCollector) -> None:
         path = self._folder / table.path.replace("\\", "/")
-        self.tables.append(path)
+        before = len(collector.tags)
         try:
             for row in read_table(path, table, self._problems):
+                if table.access == "ro":
+                    row.pop("access", None)
                 collector.add(row)
         except Unreadable as error:
             if error.place.line:
                 self._problems.add(error.place, str(error))
             else:
                 self._problems.add(entry.place, f"{error.place} {error}")
+        tags = list(collector.tags.values())[before:]
+        self.tables.append(Table(path, len(tags), sum(tag.writable for tag in tags)))
 
 
 def _described(tag: Tag, keys: StationKeys) -> Tag:

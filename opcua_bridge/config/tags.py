@@ -10,7 +10,7 @@ from opcua_bridge.model.codecs import NUMBER_TYPES, Bits, Codec, Numbers, Scalin
 from opcua_bridge.model.reading import Span
 from opcua_bridge.model.tag import Tag
 
-_RESERVED = ("diagnostics", "words")
+_RESERVED = ("Diagnostics", "Words")
 _ONLY_FOR_NUMBERS = ("scale", "offset", "range", "unit")
 
 
@@ -102,10 +102,14 @@ class TagCollector:
     def _claim(self, name: str, place: Place) -> None:
         parts = name.split(".")
         folders = [".".join(parts[:depth]) for depth in range(1, len(parts))]
-        if parts[0].lower() in _RESERVED:
+        if parts[0] in _RESERVED:
             self._problems.add(place, f"every station has its own {parts[0]}; rename this tag")
-        elif _is_address(parts[0]):
-            self._problems.add(place, f"the name {name} reads like an address; rename this tag")
+        elif self._is_word(parts[0]):
+            self._problems.add(
+                place,
+                f"the name {name} reads like an address, and the word {parts[0]} has that "
+                "NodeId; rename this tag",
+            )
         elif name in self._places:
             self._problems.add(
                 place, f"{name} is already a tag at {self._places[name]}; rename one"
@@ -123,14 +127,13 @@ class TagCollector:
                 )
         self._places.setdefault(name, place)
 
+    def _is_word(self, name: str) -> bool:
+        try:
+            address = Address.parse(name)
+        except ValueError:
+            return False
+        return str(address) == name and address.word < self._size
+
 
 def _type(keys: TagKeys) -> str:
     return keys.type or ("uint16" if keys.address.bit is None else "bool")
-
-
-def _is_address(text: str) -> bool:
-    try:
-        Address.parse(text)
-    except ValueError:
-        return False
-    return True

@@ -66,17 +66,18 @@ def _guess(data: bytes, file: str, problems: Problems, how: str) -> str:
     if len(as_utf8) - len(as_utf8.encode("ascii", "ignore")) >= 4 * damaged:
         return "utf-8"  # with a few bad bytes, which are better reported than the rest misread
     fitting = [encoding for encoding in ("cp949", "cp1252") if _fits(data, encoding)]
-    if fitting != ["cp949", "cp1252"]:
-        return fitting[0] if fitting else "utf-8"
+    if not fitting:
+        return "utf-8"
     # Everyday Korean and its symbols lie in these rows; a Western letter and its neighbour do not.
     pairs = list(_PAIR.finditer(data))
     korean = sum(0xA1 <= pair[0][0] <= 0xC8 and pair[0][1] >= 0xA1 for pair in pairs)
-    assumed, other = fitting if 2 * korean > len(pairs) else fitting[::-1]
-    line = data.count(b"\n", 0, pairs[0].start()) + 1
+    assumed = fitting[0] if 2 * korean > len(pairs) else fitting[-1]
+    other = next((each for each in fitting if each != assumed), "NAME")
+    first = re.search(rb"[\x80-\xff]", data)
     problems.warn(
-        Place(file, line),
-        f"the file could be {assumed} or {other}; {assumed} was assumed. "
-        f"To choose, save it as UTF-8, or {how.replace('NAME', other)}",
+        Place(file, data.count(b"\n", 0, first.start() if first else 0) + 1),
+        f"the file is not UTF-8, and does not say what it is; {assumed} was assumed. If its text "
+        f"looks wrong, save it as UTF-8, or {how.replace('NAME', other)}",
     )
     return assumed
 

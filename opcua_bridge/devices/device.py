@@ -27,5 +27,8 @@ class Device(Protocol):
     def refused(self, request: Read) -> bool:
         """The device has rejected this read for good. True if `read` now asks in another way."""
 
+    def unsuited(self, port: PortSettings) -> str | None:
+        """The serial settings that its manual has, if these are not among them."""
+
     def gap(self, port: PortSettings) -> float:
         """The silence it needs between the end of a reply and the next request."""

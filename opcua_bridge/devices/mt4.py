@@ -30,6 +30,7 @@ class _Field:
     name: str
     kind: str
     firmware: str
+    range: tuple[float, float] | None
     count: None = None
 
     def decode(self, words: Words) -> tuple[Any, Quality]:
@@ -42,7 +43,11 @@ class _Field:
             return decimals, GOOD
         word = words[{"Value": 0, "HighPeak": 2, "LowPeak": 3}[self.name]]
         raw = word - 0x10000 if word & 0x8000 else word
-        return raw / 10**decimals, _MARKERS[self.firmware].get(raw, GOOD)
+        value, quality = raw / 10**decimals, _MARKERS[self.firmware].get(raw, GOOD)
+        if self.range and self.firmware == "old" and _MODES[mode] == "scale":
+            # In place of a measuring error, it sends its L-SC or H-SC setting.
+            quality = dict(zip(self.range, (_LOW, _HIGH), strict=True)).get(value, quality)
+        return value, quality
 
     def encode(self, values: Sequence[Any], start: int, first: int) -> Change:
         raise Rejected(Quality.BadNotWritable, "meters are read-only")
@@ -63,12 +68,16 @@ class Meter:
         new = settings.firmware == "new"
         self._outputs = modbus_rtu.DISCRETE_INPUTS if new else modbus_rtu.COILS
         self._output_count = 3
+        self._new = new
         self.stop_bits = 2 if new else 1
         self.probes: Sequence[Read] = [self.read(0, count) for count in range(1, 5)]
         kinds = dict.fromkeys(("Value", "HighPeak", "LowPeak"), "Double")
         kinds |= {"Decimals": "UInt16", "Mode": "String"}
         self.tags: Sequence[Tag] = [
-            *(Tag(n, _REGISTERS, _Field(n, kind, settings.firmware)) for n, kind in kinds.items()),
+            *(
+                Tag(n, _REGISTERS, _Field(n, kind, settings.firmware, settings.range))
+                for n, kind in kinds.items()
+            ),
             *(Tag(f"Outputs.{n}", _OUTPUTS, Bits(bit)) for bit, n in enumerate(("Lo", "Go", "Hi"))),
         ]
 
@@ -83,6 +92,12 @@ class Meter:
         shorter = request.function == modbus_rtu.COILS and request.count == 3
         self._output_count = 1 if shorter else 3
         return shorter
+
+    def unsuited(self, port: PortSettings) -> str | None:
+        if self._new:
+            return None if 1200 <= port.baudrate <= 38400 else "1200 to 38400 baud"
+        usual = 1200 <= port.baudrate <= 9600 and (port.parity, port.stop_bits) == ("none", 1)
+        return None if usual else "1200 to 9600 baud and 8N1, unless it has `firmware: new`"
 
     def gap(self, port: PortSettings) -> float:
         """The manual's 4.2 ms at 9600 baud, after the NUL that follows each reply."""

@@ -32,5 +32,8 @@ class Panel:
     def refused(self, request: Read) -> bool:
         return False
 
+    def unsuited(self, port: PortSettings) -> str | None:
+        return None
+
     def gap(self, port: PortSettings) -> float:
         return 0.0

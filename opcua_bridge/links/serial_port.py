@@ -16,10 +16,6 @@ import serial_asyncio
 from opcua_bridge.links.link import PortError, Receiver, open_off_loop, serial_options
 from opcua_bridge.model.settings import PortSettings
 
-if sys.platform != "win32":
-    import fcntl
-    import termios
-
 log = logging.getLogger(__name__)
 
 
@@ -50,6 +46,9 @@ class _Port(serial.Serial):
 
         def keep_others_off(self, wanted: bool) -> None:
             """pyserial's lock binds only those who ask for it. This binds all but root."""
+            import fcntl
+            import termios
+
             fcntl.ioctl(self.fileno(), termios.TIOCEXCL if wanted else termios.TIOCNXCL)
 
         # pyserial waits with select(), which cannot take a descriptor above 1023, and spins on a

@@ -43,6 +43,11 @@ class Catalog:
         end = self.size if end is None else min(end, self.size)
         return (word for word in range(start, end) if self.browsable(Address(word)))
 
+    def count(self) -> int:
+        """How many tags, words and bits are browsable."""
+        words = list(self.browsable_words())
+        return len(self.tags) + len(words) + sum(1 for word in words for _ in self.bits.bits(word))
+
     def interval(self, tag: Tag) -> float:
         """How often to poll for history, and for a client that names no interval."""
         return tag.poll or self.poll

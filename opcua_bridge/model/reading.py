@@ -15,12 +15,17 @@ class Quality(IntEnum):
     BadResourceUnavailable = 0x80040000
     BadCommunicationError = 0x80050000
     BadTimeout = 0x800A0000
+    BadShutdown = 0x800C0000
+    BadInvalidTimestamp = 0x80230000
     BadNoCommunication = 0x80310000
     BadWaitingForInitialData = 0x80320000
     BadDataEncodingInvalid = 0x80380000
     BadNotWritable = 0x803B0000
     BadOutOfRange = 0x803C0000
     BadTypeMismatch = 0x80740000
+    BadConfigurationError = 0x80890000
+    BadOutOfService = 0x808D0000
+    BadDataLost = 0x809D0000
 
 
 GOOD = Quality.Good

@@ -34,6 +34,7 @@ class StationSettings:
     hold: bool = False
     retry_writes: bool = False
     retain: bool = False
+    range: tuple[float, float] | None = None  # of a meter's readings
 
 
 @dataclass(frozen=True)

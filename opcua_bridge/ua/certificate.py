@@ -17,6 +17,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from opcua_bridge.config.settings import NO_SECURITY, KeyPair, ServerSettings
+from opcua_bridge.model.clock import EARLIEST
 from opcua_bridge.model.errors import Failure
 
 log = logging.getLogger(__name__)
@@ -40,8 +41,14 @@ class Identity:
         return application_uris(self.certificate)[0]
 
     def warn_of_expiry(self) -> None:
-        end = self.certificate.not_valid_after_utc
-        if end - datetime.now(UTC) < WARN_BEFORE:
+        start, end = self.certificate.not_valid_before_utc, self.certificate.not_valid_after_utc
+        if EARLIEST < datetime.now(UTC) < start:
+            log.warning(
+                "The server certificate is not valid until %s. If the clock is right, replace the "
+                "certificate, or delete pki/own in state_dir to have a new one made.",
+                f"{start:%Y-%m-%d}",
+            )
+        elif end - datetime.now(UTC) < WARN_BEFORE:
             log.warning(
                 "The server certificate %s on %s. Replace it, or delete pki/own in state_dir to "
                 "have a new one made; clients must then trust the new one.",
@@ -77,8 +84,8 @@ def load_identity(settings: ServerSettings) -> Identity:
         for name in (settings.address.host, *settings.hostnames)
         if name not in ("0.0.0.0", "::")
     ]
-    if settings.keys or os.path.exists(files.certificate):
-        identity = _read(files)
+    identity = _read(files) if settings.keys or os.path.exists(files.certificate) else None
+    if identity and (settings.keys or not _stillborn(identity.certificate)):
         held = _alternative_names(identity.certificate)
         if missing := [name for name in asked if _general_name(name) not in held]:
             log.warning(
@@ -88,7 +95,9 @@ def load_identity(settings: ServerSettings) -> Identity:
                 ", ".join(missing),
             )
         return identity
-    identity = _make(asked)
+    if identity:
+        log.warning("The server certificate was made under a wrong clock, and is replaced")
+    identity = _make(asked, identity.key if identity else rsa.generate_private_key(65537, 2048))
     try:
         _save(identity, files)
     except OSError as error:
@@ -99,6 +108,14 @@ def load_identity(settings: ServerSettings) -> Identity:
             ) from None
         log.warning("%s A new one is made at each start until state_dir can be written.", problem)
     return identity
+
+
+def _stillborn(certificate: x509.Certificate) -> bool:
+    """Made by a bridge whose clock had not been set, and expired for that reason."""
+    expired = certificate.not_valid_after_utc < max(datetime.now(UTC), EARLIEST)
+    ours = certificate.subject.get_attributes_for_oid(NameOID.ORGANIZATION_NAME)
+    made_here = [each.value for each in ours] == ["opcua-bridge"]
+    return made_here and expired and certificate.not_valid_before_utc < EARLIEST
 
 
 def _read(files: KeyPair) -> Identity:
@@ -125,13 +142,12 @@ def _read(files: KeyPair) -> Identity:
     return Identity(certificate, key, tuple(issuers))
 
 
-def _make(asked: Iterable[str]) -> Identity:
+def _make(asked: Iterable[str], key: rsa.RSAPrivateKey) -> Identity:
     host = socket.gethostname().encode("ascii", "ignore").decode().lower() or "localhost"
     addresses = (ip.ip for adapter in ifaddr.get_adapters() for ip in adapter.ips)
     names = [host, "localhost", "127.0.0.1", "::1", *asked]
     names += (ip if isinstance(ip, str) else ip[0] for ip in addresses)
     uri = x509.UniformResourceIdentifier(f"urn:{host}:opcua-bridge")
-    key = rsa.generate_private_key(65537, 2048)
     subject = x509.Name(
         [
             x509.NameAttribute(NameOID.COMMON_NAME, f"opcua-bridge@{host}"[:64]),
@@ -140,9 +156,9 @@ def _make(asked: Iterable[str]) -> Identity:
         ]
     )
     purposes = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
-    start = datetime.now(UTC) - timedelta(days=1)  # a client's clock may be behind
+    end = max(datetime.now(UTC), EARLIEST) + LIFE  # valid today, whatever our clock says
     builder = x509.CertificateBuilder(
-        subject, subject, key.public_key(), x509.random_serial_number(), start, start + LIFE
+        subject, subject, key.public_key(), x509.random_serial_number(), EARLIEST, end
     )
     for extension, critical in (
         (x509.SubjectAlternativeName([uri, *dict.fromkeys(map(_general_name, names))]), False),
@@ -163,6 +179,8 @@ def _save(identity: Identity, files: KeyPair) -> None:
         serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
     files.certificate.parent.mkdir(parents=True, exist_ok=True)
+    if files.certificate.exists():
+        _write(files.certificate.with_name("expired.der"), files.certificate.read_bytes(), 0o644)
     _write(files.private_key, pem, 0o600)
     _write(files.certificate, identity.der, 0o644)
 

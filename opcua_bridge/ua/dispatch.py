@@ -47,7 +47,7 @@ class Dispatcher:
         name, service = self._services[reader.type_id]
         if name not in _SESSIONLESS:
             call.session = self._sessions.of(call)
-            call.sent_at -= call.session.transit.delay(call.header.Timestamp, call.sent_at)
+            call.held_up = call.session.transit.delay(call.header.Timestamp, call.arrived_at)
         elif size > limits.SESSIONLESS_BYTES:
             raise Refused(Status.BadRequestTooLarge)
         call.parameters = await reader.parameters(getattr(ua, f"{name}Request"))

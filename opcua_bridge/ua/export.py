@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, TextIO
 from xml.etree.ElementTree import Element, SubElement, fromstring, indent, tostring
 
@@ -18,13 +18,11 @@ _NODESET = "http://opcfoundation.org/UA/2011/03/UANodeSet.xsd"
 _VALUES = "http://opcfoundation.org/UA/2008/02/Types.xsd"
 _ANYONE = User("", Access.write)
 
-Begin = Callable[[str], None]  # told each station's name as its turn comes
 
-
-async def export_csv(plant: Plant, out: TextIO, begin: Begin) -> None:
-    writer = csv.writer(out)
+def write_csv(nodes: Iterable[Node], out: TextIO, *, guarded: bool) -> None:
+    writer, text = csv.writer(out), _inert if guarded else lambda cell: cell
     writer.writerow(("NodeId", "Name", "DataType", "Access", "Unit", "Low", "High", "Description"))
-    for node in await _walk(plant, begin):
+    for node in nodes:
         if node.node_class == ua.NodeClass.Variable and node.name.NamespaceIndex:
             tag = node.tag
             kind = (
@@ -35,17 +33,17 @@ async def export_csv(plant: Plant, out: TextIO, begin: Begin) -> None:
             writer.writerow(
                 (
                     node.id.to_string(),
-                    _inert(node.id.Identifier),
+                    text(node.id.Identifier),
                     kind,
                     "rw" if tag and tag.writable else "ro",
-                    _inert(tag.unit if tag else ""),
+                    text(tag.unit if tag else ""),
                     *(tag.range if tag and tag.range else ("", "")),
-                    _inert(_get(node, Attribute.Description).Text),
+                    text(_get(node, Attribute.Description).Text),
                 )
             )
 
 
-async def export_nodeset(plant: Plant, out: TextIO, begin: Begin) -> None:
+def write_nodeset(nodes: Iterable[Node], out: TextIO) -> None:
     """With our types included, so that the one file imports by itself."""
     # In the file the plant is namespace 1 and the types 2, each one less than in the server.
     types = fromstring(
@@ -61,18 +59,14 @@ async def export_nodeset(plant: Plant, out: TextIO, begin: Begin) -> None:
     SubElement(models, "Model", ModelUri=PLANT_URI)
     out.write(f'<?xml version="1.0" encoding="utf-8"?>\n<UANodeSet xmlns="{_NODESET}">\n  ')
     out.writelines(tostring(element, "unicode") for element in (uris, models, *rest))
-    out.writelines(
-        f"  {tostring(_element(node), 'unicode')}\n" for node in await _walk(plant, begin)
-    )
+    out.writelines(f"  {tostring(_element(node), 'unicode')}\n" for node in nodes)
     out.write("</UANodeSet>\n")
 
 
-async def _walk(plant: Plant, begin: Begin) -> Iterator[Node]:
+async def walk(plant: Plant) -> Iterator[Node]:
     space = AddressSpace(await StandardNodes.load(), plant, {})
 
     def below(node: Node) -> Iterator[Node]:
-        if node.station and node.id.Identifier == node.station:
-            begin(node.station)
         for _, forward, target in node.references():
             if forward and target.NamespaceIndex == PLANT:
                 yield (child := space.get(target))

@@ -7,16 +7,16 @@ from typing import Any
 from asyncua import ua
 
 from opcua_bridge.config.settings import Access
+from opcua_bridge.history import variant
+from opcua_bridge.history.recorder import Recorder, Unavailable
+from opcua_bridge.history.store import HistoryStore, Row
 from opcua_bridge.model.pacing import paced
 from opcua_bridge.ua import limits
-from opcua_bridge.ua.history_store import HistoryStore, Row
 from opcua_bridge.ua.ranges import IndexRange, parse_range
 from opcua_bridge.ua.reads import check_timestamps, encode
-from opcua_bridge.ua.recorder import Recorder
 from opcua_bridge.ua.session import Call
 from opcua_bridge.ua.space import AddressSpace
 from opcua_bridge.ua.stack import encoding
-from opcua_bridge.ua.stack.decoding import decode_variant
 from opcua_bridge.ua.status import Refused, Status, check_count
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -112,7 +112,10 @@ class History:
         most = max(
             1, min(limits.HISTORY_VALUES, call.most_bytes // len(asked.NodesToRead) // row_bytes)
         )
-        rows, rest = await self._recorder.query(lambda store: cursor.page(store, most))
+        try:
+            rows, rest = await self._recorder.query(lambda store: cursor.page(store, most))
+        except Unavailable:
+            raise Refused(Status.BadDataUnavailable) from None
         values = [_value(row, ranges, asked.TimestampsToReturn) async for row in paced(rows)]
         return ua.HistoryReadResult(
             ua.StatusCode(Status.Good if rows else Status.GoodNoData),
@@ -124,5 +127,5 @@ class History:
 def _value(row: Row, ranges: IndexRange, timestamps: int) -> bytes:
     _, status, value = row
     if ranges:
-        value, status = encode(*decode_variant(value), ranges, status)
+        value, status = encode(*variant.decode(value), ranges, status)
     return encoding.data_value(value, status, row.time / _SECOND, timestamps, row.time / _SECOND)

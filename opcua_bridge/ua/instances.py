@@ -54,7 +54,7 @@ class Instances:
             node: Node | None = self._tag(head, entry, tag)
         elif rest in entry.catalog.folders:
             node = self._folder(head, entry, rest)
-        elif rest.startswith("Words"):
+        elif rest.partition(".")[0] == "Words":
             node = self._words(head, entry, rest)
         elif rest.partition(".")[0] == "Diagnostics":
             declaration = self._declared(_type_of(entry))["Diagnostics"]

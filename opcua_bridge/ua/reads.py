@@ -1,8 +1,9 @@
 """The Read service."""
 
 import asyncio
+import contextlib
 import time
-from collections.abc import Awaitable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from asyncua import ua
@@ -108,7 +109,10 @@ class Reads:
             found = await station.read(spans, call.parameters.MaxAge / 1000)
             samples.update(zip(spans, found, strict=True))
 
-        await _until(call, [fetch(*each) for each in wanted.items()])
+        # Whatever the TimeoutHint: some clients wait longer than they say, and it harms nothing.
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(limits.LONGEST_READ_WAIT):
+                await asyncio.gather(*(fetch(*each) for each in wanted.items()))
 
         def values() -> Iterator[bytes]:
             for result in results:
@@ -121,12 +125,3 @@ class Reads:
                     yield result
 
         return ua.ReadResponse(Results=values())
-
-
-async def _until(call: Call, fetches: list[Awaitable[None]]) -> None:
-    """Stop a little before the client does, so that one slow station costs only its own values."""
-    try:
-        async with asyncio.timeout(0.9 * call.time_left(limits.LONGEST_READ_WAIT)):
-            await asyncio.gather(*fetches)
-    except TimeoutError:
-        pass

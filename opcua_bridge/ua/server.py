@@ -7,6 +7,7 @@ from typing import Any
 
 from opcua_bridge.config.logins import Logins
 from opcua_bridge.config.settings import NO_SECURITY, HostPort, ServerSettings
+from opcua_bridge.history.recorder import Recorder
 from opcua_bridge.model.errors import cannot_listen
 from opcua_bridge.model.plant import Client, Plant
 from opcua_bridge.ua import limits
@@ -18,7 +19,6 @@ from opcua_bridge.ua.history import History
 from opcua_bridge.ua.item import Sources
 from opcua_bridge.ua.monitoring import Monitoring
 from opcua_bridge.ua.reads import Reads
-from opcua_bridge.ua.recorder import Recorder
 from opcua_bridge.ua.sampler import Sampler
 from opcua_bridge.ua.server_object import server_values
 from opcua_bridge.ua.sessions import Sessions
@@ -45,12 +45,12 @@ class Server:
         logins: Logins,
         identity: Identity,
         standard: StandardNodes,
+        recorder: Recorder,
         spawn: Spawn,
     ) -> None:
         self.url = ""
         self.policies = factories(settings.security, identity)
         self.channels: dict[Channel, None] = {}
-        self.recorder = Recorder(plant, settings)
         self.events = Events(identity.uri)
         self._identity = identity
         self._trust = TrustList(settings.state_dir)
@@ -76,7 +76,7 @@ class Server:
             "UnregisterNodes": views.unregister,
             "Read": Reads(space).read,
             "Write": self.writes.write,
-            "HistoryRead": History(space, self.recorder).read,
+            "HistoryRead": History(space, recorder).read,
             "Call": monitoring.call,
             "CreateMonitoredItems": monitoring.create,
             "ModifyMonitoredItems": monitoring.modify,
@@ -95,10 +95,9 @@ class Server:
 
     async def apply(self, settings: ServerSettings) -> None:
         """The plant or the users have changed."""
-        self.writes.convert, self.recorder.settings = settings.convert_writes, settings
+        self.writes.convert = settings.convert_writes
         self.sessions.apply_users()
         await self.subscriptions.rebind()
-        await self.recorder.bind()
 
     def clients(self) -> list[Client]:
         return [
@@ -157,7 +156,7 @@ class Server:
 
 @contextlib.asynccontextmanager
 async def serve(
-    settings: ServerSettings, plant: Plant, logins: Logins, spawn: Spawn
+    settings: ServerSettings, plant: Plant, logins: Logins, recorder: Recorder, spawn: Spawn
 ) -> AsyncIterator[Server]:
     """`spawn` runs a task whose failure ends the process."""
     tasks: set[asyncio.Task[None]] = set()
@@ -170,7 +169,7 @@ async def serve(
     identity, standard = await asyncio.gather(
         asyncio.to_thread(load_identity, settings), StandardNodes.load()
     )
-    server = Server(settings, plant, logins, identity, standard, own)
+    server = Server(settings, plant, logins, identity, standard, recorder, own)
     try:
         listener = await asyncio.get_running_loop().create_server(
             lambda: Channel(server), *settings.address
@@ -181,9 +180,7 @@ async def serve(
     server.url = f"opc.tcp://{address}{settings.path}"
     plant.state_listeners.append(server.events.station_changed)
     try:
-        await server.recorder.bind()
         own(server.sweep())
-        own(server.recorder.run())
         if server.policies:
             own(server.review_trust())
         yield server
@@ -197,5 +194,4 @@ async def serve(
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, *waiting, return_exceptions=True)
-        await server.recorder.close()
         await server.writes.recorded()

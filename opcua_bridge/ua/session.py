@@ -50,11 +50,12 @@ class Transit:
     """
 
     DRIFT = 0.001  # more than any two working clocks differ by
-    SETTLED = 5.0  # held-up requests arrive in a burst; lateness that lasts is a changed clock
+    LATE = 0.1
+    STEADY = 0.3  # held-up requests arrive in a burst; lateness that stays the same is a set clock
 
     def __init__(self) -> None:
         self._sent = self._arrived = self._usual = self._delay = 0.0
-        self._late_since: float | None = None
+        self._late: tuple[float, float] | None = None  # since when requests have had this offset
 
     def delay(self, timestamp: datetime, arrived: float) -> float:
         sent = timestamp.timestamp()
@@ -62,14 +63,14 @@ class Transit:
             return self._delay
         offset = arrived - sent
         self._usual = min(offset, self._usual + self.DRIFT * (arrived - self._arrived))
-        if offset - self._usual < 0.1:
-            self._late_since = None
-        elif self._late_since is None:
-            self._late_since = arrived
-        lasting = self._late_since is not None and arrived - self._late_since > self.SETTLED
+        if offset - self._usual < self.LATE:
+            self._late = None
+        elif not self._late or abs(offset - self._late[1]) > self.LATE:
+            self._late = arrived, offset
+        steady = self._late is not None and arrived - self._late[0] >= self.STEADY
         set_back = sent < self._sent - 1  # less may be a client's threads overtaking each other
-        if lasting or set_back or not self._sent:
-            self._usual, self._late_since = offset, None
+        if steady or set_back or not self._sent:
+            self._usual, self._late = offset, None
         self._sent, self._arrived, self._delay = sent, arrived, offset - self._usual
         return self._delay
 
@@ -112,13 +113,14 @@ class Call:
     channel: Channel
     request_id: int
     header: Any
-    sent_at: float  # as best we can tell, on the loop's clock
+    arrived_at: float  # on the loop's clock
     session: Session = field(init=False)  # unset for the services that need none
     parameters: Any = None
+    held_up: float = 0.0  # in the network, as best we can tell
 
     def time_left(self, longest: float) -> float:
         timeout = min(self.header.TimeoutHint / 1000 or longest, longest)
-        return float(self.sent_at + timeout - asyncio.get_running_loop().time())
+        return float(self.arrived_at + timeout - asyncio.get_running_loop().time())
 
     @property
     def most_bytes(self) -> int:

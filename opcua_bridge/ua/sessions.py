@@ -115,7 +115,7 @@ class Sessions:
             session.publishes.clear()
         changed, session.user, session.channel = user != session.user, user, channel
         session.nonce, session.active_at = secrets.token_bytes(32), self._loop.time()
-        session.transit.delay(call.header.Timestamp, call.sent_at)
+        session.transit.delay(call.header.Timestamp, call.arrived_at)
         if changed:
             await self._subscriptions.rebind(session)
         return ua.ActivateSessionResponse(Parameters=ua.ActivateSessionResult(session.nonce))

@@ -11,6 +11,7 @@ from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import rsa
 
+from opcua_bridge.model.clock import EARLIEST
 from opcua_bridge.ua.certificate import der, read_certificates
 
 log = logging.getLogger(__name__)
@@ -76,8 +77,13 @@ class TrustList:
                 f"`opcua-bridge cert trust CONFIG {thumbprint(certificate)[:16]}`"
             )
         now = datetime.now(UTC)
-        if not all(c.not_valid_before_utc <= now <= c.not_valid_after_utc for c in chain):
-            return "its certificate, or that of its authority, has expired or is not valid yet"
+        unset = now < EARLIEST  # then we know only that it is later than that
+        begun = unset or all(each.not_valid_before_utc <= now for each in chain)
+        if not begun or any(each.not_valid_after_utc < max(now, EARLIEST) for each in chain):
+            return (
+                "its certificate, or that of its authority, has expired or is not valid yet; "
+                f"this machine's clock says {now:%Y-%m-%d %H:%M} UTC"
+            )
         return self._revocation(chain) if len(chain) > 1 else None
 
     def _revocation(self, chain: list[x509.Certificate]) -> str | None:
@@ -108,7 +114,8 @@ class TrustList:
             paths = sorted(
                 (self.root / "rejected").iterdir(), key=lambda path: path.stat().st_mtime
             )
-            for path in paths[:-MOST_REJECTED]:
+            others = [path for path in paths if path.stem != thumbprint(certificate)]
+            for path in others[: 1 - MOST_REJECTED]:
                 path.unlink()
         except OSError as error:
             log.warning(

@@ -21,7 +21,7 @@ from opcua_bridge.ua import limits
 from opcua_bridge.ua.events import Events
 from opcua_bridge.ua.nodes import Attribute
 from opcua_bridge.ua.ranges import parse_range
-from opcua_bridge.ua.session import Call
+from opcua_bridge.ua.session import Call, Transit
 from opcua_bridge.ua.space import AddressSpace
 from opcua_bridge.ua.status import Refused, Status, check_count, status_name
 
@@ -54,7 +54,9 @@ class Writes:
         check_count(call.parameters.NodesToWrite, limits.OPERATIONS)
         user, session = call.session.user, call.session
         attempts = [self._check(asked, user) async for asked in paced(call.parameters.NodesToWrite)]
-        timeout = 0.0 if session.closed else call.time_left(limits.LONGEST_WRITE_WAIT)
+        timeout = (
+            0.0 if session.closed else call.time_left(limits.LONGEST_WRITE_WAIT) - call.held_up
+        )
         queued = []
         accepted = (attempt for attempt in attempts if attempt.station and timeout > 0)
         for station, run in itertools.groupby(accepted, key=lambda attempt: attempt.station):
@@ -64,7 +66,10 @@ class Writes:
             session.writes.add(future)
             future.add_done_callback(session.writes.discard)
             queued.append((future, group))
-        return self._finish(call, user, attempts, queued)
+        response = self._finish(call, user, attempts, queued)
+        if call.held_up > Transit.LATE and not queued:
+            return _after_a_pause(response)
+        return response
 
     def _finish(
         self,
@@ -153,6 +158,12 @@ class Writes:
             )
             log.info("%s", message)
             self._events.wrote(call, user, asked, attempt.owner, attempt.status, message)
+
+
+async def _after_a_pause(response: asyncio.Future[Any]) -> Any:
+    """If the client's clock was set back, its next request can then show that, and is served."""
+    await asyncio.sleep(Transit.STEADY)
+    return await response
 
 
 def _exactly(value: float, kind: str) -> float:

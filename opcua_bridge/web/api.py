@@ -69,7 +69,7 @@ class Api:
                 "writable": tag.writable,
                 "value": tag.text(value),  # as text, since JSON has no 64-bit integers or NaN
                 "quality": quality.name,
-                "age": now - when,
+                "age": max(0.0, now - when),
             }
             for tag, (value, quality, when) in zip(tags, readings, strict=True)
         ]

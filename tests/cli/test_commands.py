@@ -1,6 +1,9 @@
+import asyncio
+import contextlib
 import csv
 import io
 import json
+import os
 import re
 import shutil
 import signal
@@ -13,7 +16,8 @@ from typer.main import get_command
 from opcua_bridge.cli import app
 from opcua_bridge.simulator.bus import Bus
 from opcua_bridge.simulator.ports import on_tcp
-from tests.kit.command import command, started
+from tests.kit.client import until
+from tests.kit.command import COMMAND, command, started
 from tests.kit.needs import needs
 from tests.kit.site import TAGS, writes
 
@@ -77,6 +81,7 @@ async def test_write_honours_writable_and_the_type(site):
 async def test_a_silent_station_is_exit_code_1(site):
     await site.configure(line={"timeout_ms": 50})
     site.panel.faults.silent = 1
+    assert "Press1: no reply" in (await command("watch", site.file, "D1", "--count", 1)).err
     for arguments in (("read", site.file, "Press1.D0001"), ("write", site.file, "Press1.D0001", 1)):
         ended = await command(*arguments)
         assert (ended.code, "BadNoCommunication" in ended.out, "no reply" in ended.err) == (
@@ -161,7 +166,33 @@ async def test_exported_csv_is_safe_to_open_in_excel(site):
         "5.0",
         "'=cmd|'/c calc'!A0",
     ] in list(csv.reader(io.StringIO(ended.out)))
-    assert (await command("export", site.file, "--output", site.file)).code == 2
+    assert ",-,-5.0" in (await command("export", site.file, "--format", "csv", "--verbatim")).out
+    for output in (site.file, site.folder / "nodes.xlsx"):
+        assert (await command("export", site.file, "--output", output)).code == 2
+
+
+async def test_a_large_export_says_its_size_beforehand(site):
+    await site.configure(tags=None, bits=["0-1199"])
+    ended = await command("export", site.file, "-o", output := site.folder / "nodes.xml")
+    nodes, size = re.search(r"about ([\d,]+) nodes.*about (\d+) MB", ended.err).groups()
+    assert (nodes, int(size)) == ("20,400", pytest.approx(output.stat().st_size / 1e6, abs=1))
+
+
+async def test_on_a_terminal_each_connection_is_printed_once(site):
+    await site.configure()
+    ours, terminal = os.openpty()
+    site.stack.callback(os.close, ours)
+    process = await asyncio.create_subprocess_exec(
+        COMMAND, "run", site.file, stdout=terminal, stderr=terminal
+    )
+    os.close(terminal)
+    shown = b""
+    with contextlib.suppress(OSError):  # the terminal's end
+        while data := await asyncio.to_thread(os.read, ours, 999):
+            if b"connected" in data:
+                process.terminate()
+            shown += data
+    assert (await process.wait(), shown.count(b"connected")) == (0, 1)
 
 
 async def test_schema_prints_json():
@@ -203,3 +234,15 @@ async def test_simulate_serves_on_a_pseudo_terminal_with_its_faults(site):
         assert ((await process.end(signal.SIGTERM)).code, link.is_symlink()) == (0, False)
     ended = await command("simulate", "--fault", "corupt")
     assert (ended.code, "did you mean corrupt" in ended.err) == (2, True)
+
+
+@pytest.mark.parametrize("fault", ["master", "hidden-master"])
+async def test_simulate_plays_a_second_master(site, fault, caplog):
+    faults = (f"--fault={each}" for each in (fault, "batch", "gaps=0.1"))
+    async with started("simulate", "--tcp", "127.0.0.1:0", *faults) as process:
+        port = (await process.says(r"port: (\S+)\n"))[1]
+        await site.start(False, lines=[{"port": port, "stations": [{"name": "P", "station": 1}]}])
+        await until(lambda: "another master" in caplog.text)
+        scada = await site.connect()
+        assert await scada.read("P.D0007") == "BadCommunicationError"
+        assert "another master" in await scada.read("P.Diagnostics.LastError")

@@ -163,6 +163,11 @@ def test_ambiguous_bytes_say_what_was_assumed_and_how_to_choose(load):
         (SMALLEST + "    timeout_ms:", "6: timeout_ms: has no value"),
         (SMALLEST + "    check_bcc: false", "6: .*only for `role: slave`"),
         (SMALLEST.replace("/dev/ttyUSB0", "tcp://box"), "2: port: .*needs a host and a port"),
+        (
+            SMALLEST.replace("/dev/ttyUSB0", "127.0.0.1:4001"),
+            "2: port: .*write tcp://127.0.0.1:4001",
+        ),
+        (SMALLEST.replace("/dev/ttyUSB0", "COM3:9600"), "2: port: .*as `baudrate`"),
         (SMALLEST.replace("station: 1", "station: 100"), "5: station: .*0 to 99"),
         (SMALLEST.replace("Press1", "Press.1"), "4: name: .*has a dot"),
         (SMALLEST.replace("Press1", "Lines"), "4: Lines is the folder"),
@@ -308,3 +313,27 @@ def test_every_key_is_in_the_manual():
     manual = (ROOT / "docs" / "configuration.md").read_text("utf-8")
     sections = FileKeys, ServerKeys, UserKeys, WebKeys, LineKeys, StationKeys, TagKeys
     assert [key for keys in sections for key in keys.model_fields if f"`{key}`" not in manual] == []
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (
+            SMALLEST + "    baudrate: 11520",
+            ":6: 11520 is not a usual baud rate; did you mean 115200",
+        ),
+        (
+            station("model: mt4") + "    baudrate: 115200\n    parity: even",
+            "1200 to 9600 baud and 8N1",
+        ),
+        (station("model: mt4", "firmware: new") + "    baudrate: 115200", "1200 to 38400"),
+    ],
+)
+def test_serial_settings_that_are_hardly_meant_get_a_warning(load, text, expected):
+    (warning,) = load(text).warnings
+    assert expected in warning
+
+
+@pytest.mark.parametrize("address", ["127.0.0.1:8481", "8481"])
+def test_web_may_be_just_an_address(load, address):
+    assert str(load(f"{SMALLEST}web: {address}").web.address) == "127.0.0.1:8481"

@@ -5,7 +5,8 @@ import zipfile
 
 import pytest
 
-from opcua_bridge.config import sheets, text, tree
+from opcua_bridge.config import text, tree
+from opcua_bridge.config.tables import cells, workbook
 from tests.kit.command import command
 
 FILE = "lines: [{port: x, stations: [{name: P, station: 1, %s}]}]\n"
@@ -24,7 +25,7 @@ def zip_bomb(path):
         zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
         archive.open("x", "w") as part,
     ):
-        for _ in range((sheets.MAX_UNPACKED >> 20) + 1):
+        for _ in range((workbook.MAX_UNPACKED >> 20) + 1):
             part.write(bytes(1 << 20))
 
 
@@ -46,12 +47,12 @@ CASES = {
     ),
     "rows": (
         None,
-        lambda path: path.write_text("name,address\n" + "\n" * sheets.MAX_ROWS),
+        lambda path: path.write_text("name,address\n" + "\n" * cells.MAX_ROWS),
         "200,000 rows",
     ),
     "columns": (
         None,
-        lambda path: path.write_text("name,address" + "," * (sheets.MAX_COLUMNS - 1) + "x\n"),
+        lambda path: path.write_text("name,address" + "," * (cells.MAX_COLUMNS - 1) + "x\n"),
         "100 columns",
     ),
     "unpacked": (None, zip_bomb, "limit of 200 MB"),

@@ -193,3 +193,14 @@ async def test_pymodbus_as_the_meter(site, firmware):
         False,
         True,
     ]
+
+
+async def test_in_scale_mode_an_old_meter_at_either_end_of_its_range_is_uncertain(site):
+    scada = await start(site, meter := Meter(1), range=[-10, 50.3])
+    for meter.mode, meter.value, status in (
+        (1, 503, 0x40940600),
+        (1, -100, 0x40940500),
+        (1, 502, 0),
+        (0, 503, 0),
+    ):
+        assert (await scada.read_all(NAMES[:1]))[0].StatusCode.value == status

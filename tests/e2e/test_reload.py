@@ -1,3 +1,4 @@
+import asyncio
 import signal
 
 import pytest
@@ -79,3 +80,19 @@ async def test_what_needs_a_restart_is_refused_whole(site, scada):
     with pytest.raises(Failure, match="need a restart"):
         await site.reload(server={"security": "encrypted"}, writable=None)
     assert await scada.write(WORD, 1) == "Good"
+
+
+async def test_watch_follows_a_newly_listed_table_and_waits_out_a_stalled_copy(site):
+    await site.configure(tags=None)
+    site.panel.memory[12], site.panel.memory[1200] = 12, 1200
+    process = await site.run("--watch")
+    (table := site.folder / "tags.csv").write_text("name,address\nB,nowhere\n")
+    await site.configure(tags=None, tag_files=["tags.csv"])
+    await process.says("the running settings stay")
+    with table.open("w") as copy:
+        print("name,address\nB,12", end="", file=copy, flush=True)
+        await asyncio.sleep(1.5)  # the stall is the fault under test
+        print("00", file=copy)
+    await process.says("tags.csv opens none of its 1 tags")
+    assert await (await site.connect()).read("Press1.B") == 1200
+    assert process.err.count("Reloaded") == 1

@@ -111,7 +111,7 @@ class Plant:
         for request in cycle * 5:
             self.bus.intrude(Read(request.station, 900, request.count), heard=heard)
             await self.ask(request)
-        await asyncio.sleep(1)
+        await asyncio.sleep(max(1, self.wired.line._contention.until - now()))
 
 
 @pytest.mark.timeout(0)

@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 import pytest
 from asyncua import ua
 
-from opcua_bridge.ua import recorder
-from opcua_bridge.ua.history_store import FILE_NAME, HistoryStore, Row
+from opcua_bridge.history import recorder
+from opcua_bridge.history.store import FILE_NAME, HistoryStore, Row
 from tests.kit.client import BOTH, node, shown, until
 
 LEVEL = "Press1.Level"
@@ -146,7 +146,7 @@ async def test_history_survives_a_stop_or_a_kill_and_shows_the_gap(site, ending)
 
 async def test_a_full_disk_costs_history_and_a_warning_but_no_live_data(site, caplog):
     await site.start(tags=[{**TAGS[0], "count": 60}])
-    scada, ours = await site.connect(), site.bridge.server.recorder
+    scada, ours = await site.connect(), site.bridge.recorder
     await ends_with(scada, [0] * 60)
     await ours.query(lambda store: store._db.execute("PRAGMA max_page_count = 1").fetchall())
 
@@ -205,10 +205,10 @@ async def test_retention_by_age(site):
 async def test_retention_by_size_keeps_the_newest(site):
     prefill(site, range(3000), lambda second: bytes(900))
     await site.start(tags=TAGS, server={"history_mb": 1})
-    ours = site.bridge.server.recorder
+    ours = site.bridge.recorder
 
     async def small_enough():
-        return await ours.query(HistoryStore._size) <= 2**20
+        return await ours.query(HistoryStore.size) <= 2**20
 
     await until(small_enough)
     assert BASE + 1500 < stored(site)[0][0] < BASE + 2500

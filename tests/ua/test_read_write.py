@@ -216,6 +216,7 @@ async def test_a_write_that_the_network_held_up_is_not_sent(site, scada):
         ([100, 101, 2, 3], [0, 0, 0, 0]),  # set back
         ([100, 101, 502, 503], [0, 0, 0, 0]),  # set forward
         ([100, 100.1, 100.2, 103], [0, 0.9, 1.8, 0]),  # held up
+        ([100, 100.1, 101.1, 102.1], [0, 0.9, 0, 0]),  # set back by less than a pause
         ([100, 100.2, 100.1, 103], [0, 0.8, 1.9, 0]),  # and stamped out of order
     ],
 )
@@ -255,3 +256,31 @@ async def test_a_data_encoding_is_only_for_structures(scada):
         "Good",
         "BadDataEncodingUnsupported",
     ]
+
+
+@pytest.mark.parametrize("first", ["read", "write"])
+async def test_a_quiet_client_whose_clock_loses_time_loses_no_read_and_at_most_one_write(
+    site, scada, first
+):
+    def behind():
+        return {"timeout": 0.6, "header": {"Timestamp": datetime.now(UTC) - timedelta(seconds=0.8)}}
+
+    await asyncio.sleep(1)  # its quiet spell, which hides the step
+    if first == "read":
+        assert await scada.read(WORD, **behind()) == 0
+    outcomes = [await scada.write(WORD, value, **behind()) for value in (1, 2, 3)]
+    assert outcomes[1:] == ["Good", "Good"]
+
+
+async def test_all_the_writes_of_a_held_up_burst_are_dropped(site, scada):
+    held, send, writing = [], scada.socket.transport.write, []
+    scada.socket.transport.write = held.append
+    for value in (1, 2, 3):
+        writing.append(asyncio.create_task(scada.write(WORD, value, timeout=0.2)))
+        await asyncio.sleep(0.4)  # the delay is the fault under test
+    scada.socket.transport.write = send
+    for request in held:
+        send(request)
+        await asyncio.sleep(0.01)
+    assert await asyncio.gather(*writing) == ["BadTimeout"] * 3
+    assert not writes(site.panel)

@@ -1,5 +1,6 @@
 import asyncio
 import ipaddress
+import json
 import socket
 import stat
 import threading
@@ -15,7 +16,7 @@ from opcua_bridge.config.settings import Access, User
 from opcua_bridge.model.errors import Failure
 from opcua_bridge.simulator.bus import Bus
 from opcua_bridge.simulator.devices import Panel
-from opcua_bridge.ua import trust
+from opcua_bridge.ua import certificate, trust
 from tests.kit.certificates import URI, issue, secured
 from tests.kit.client import Scada, until
 from tests.kit.command import command
@@ -87,8 +88,8 @@ async def test_a_policy_or_mode_that_is_not_offered_is_refused(site):
 async def test_the_certificate_is_made_once_with_the_right_names_and_offered_without_security(site):
     await site.start(server={"hostnames": ["gateway.plant.example", "192.0.2.7"]})
     (endpoint,) = await endpoints(site.url)
-    certificate = x509.load_der_x509_certificate(endpoint.ServerCertificate)
-    names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    made = x509.load_der_x509_certificate(endpoint.ServerCertificate)
+    names = made.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
     assert names.get_values_for_type(x509.UniformResourceIdentifier) == [
         endpoint.Server.ApplicationUri
     ]
@@ -98,7 +99,7 @@ async def test_the_certificate_is_made_once_with_the_right_names_and_offered_wit
     assert {ipaddress.ip_address(a) for a in ("127.0.0.1", "192.0.2.7")} <= set(
         names.get_values_for_type(x509.IPAddress)
     )
-    assert certificate.not_valid_after_utc > datetime.now(UTC) + timedelta(days=19 * 365)
+    assert made.not_valid_after_utc > datetime.now(UTC) + timedelta(days=19 * 365)
     assert stat.S_IMODE((site.folder / "state/pki/own/private_key.pem").stat().st_mode) == 0o600
     assert (
         await (await channel(site)).ask("CreateSession")
@@ -140,7 +141,8 @@ async def test_trusting_and_removing_take_effect_with_no_restart(site, caplog):
     assert f"cert trust CONFIG {thumbprint[:16]}" in caplog.text
     assert f"rejected  {thumbprint}" in (await command("cert", "list", site.file)).out
     assert (await command("cert", "trust", site.file, thumbprint[:3])).code == 2
-    assert (await command("cert", "trust", site.file, thumbprint[:16].upper())).code == 0
+    ended = await command("cert", "trust", site.file, thumbprint[:16].upper(), "--json")
+    assert json.loads(ended.out).items() >= {"state": "trusted", "thumbprint": thumbprint}.items()
     assert "rejected" not in (await command("cert", "list", site.file, "--json")).out
     async with await secured(site.url, pair) as scada:
         assert await scada.read(WORD) == 0
@@ -318,3 +320,47 @@ async def test_hashing_is_off_the_loop_and_failures_are_slowed(monkeypatch):
     assert delays[-1] <= 0
     assert threads
     assert threading.current_thread() not in threads
+
+
+def under_clock(monkeypatch, module, year):
+    class Wrong(datetime):
+        @classmethod
+        def now(cls, zone=None):
+            return datetime(year, 1, 2, tzinfo=zone)
+
+    monkeypatch.setattr(module, "datetime", Wrong)
+
+
+async def served_certificate(site):
+    await site.start(connected=False)
+    return x509.load_der_x509_certificate((await endpoints(site.url))[0].ServerCertificate)
+
+
+@pytest.mark.parametrize("year", [1970, 2099])
+async def test_a_certificate_made_under_a_wrong_clock_is_valid_today(site, monkeypatch, year):
+    under_clock(monkeypatch, certificate, year)
+    made, now = await served_certificate(site), datetime.now(UTC)
+    assert made.not_valid_before_utc < now < made.not_valid_after_utc - timedelta(3650)
+
+
+async def test_a_certificate_that_expired_in_1989_is_set_aside(site, monkeypatch):
+    with monkeypatch.context() as patch:  # as the first release made it
+        under_clock(patch, certificate, 1970)
+        patch.setattr(certificate, "EARLIEST", datetime(1970, 1, 1, tzinfo=UTC))
+        old = await served_certificate(site)
+    new = await served_certificate(site)
+    assert (old.not_valid_after_utc.year, new.not_valid_after_utc > datetime.now(UTC)) == (
+        1989,
+        True,
+    )
+    assert (site.folder / "state/pki/own/expired.der").read_bytes() == certificate.der(old)
+    assert await served_certificate(site) == new
+
+
+def test_an_unset_clock_keeps_no_trusted_client_out(tmp_path, monkeypatch):
+    trust_list, pair = trust.TrustList(tmp_path), issue("client")
+    trust_list.add(pair.certificate, "trusted")
+    under_clock(monkeypatch, trust, 1970)
+    assert trust_list.objection(pair.der) is None
+    under_clock(monkeypatch, trust, 2099)
+    assert "clock says 2099" in trust_list.objection(pair.der)

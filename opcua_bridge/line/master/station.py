@@ -2,8 +2,8 @@
 
 import asyncio
 import logging
+import math
 import statistics
-import time
 from collections import deque
 from collections.abc import Callable, Sequence
 
@@ -94,7 +94,7 @@ class PolledStation(BaseStation):
 
         def assemble(span: Span) -> Sample | None:
             words: tuple[int, ...] = ()
-            oldest = time.time()
+            oldest = math.inf
             for part in parts[span]:
                 block = covering(blocks, part)
                 reply = replies[block] if block else None

@@ -61,7 +61,7 @@ class ListenerLine(PassiveLine):
                     station.pairing.request(message, self._port.heard_at)
                 elif isinstance(message, Refusal):
                     station.health.refusals += 1
-                    station.pairing.refused()
+                    station.pairing.spoilt()
                 else:
                     self._overhear(station, message, len(raw))
 
@@ -94,6 +94,8 @@ class ListenerLine(PassiveLine):
         if isinstance(message, Garbled):
             if station := self.stations.get(message.station):
                 station.health.checksum_errors += 1
+                if not message.is_request and station.pairing.spoilt():
+                    return
         elif len(raw) <= GLITCH and not raw.strip(b"\x00\xff"):
             return
         self._missed_request()

@@ -8,6 +8,7 @@ device that was behind would have caught up.
 """
 
 from collections import deque
+from itertools import islice
 from typing import NamedTuple
 
 from opcua_bridge.line.memory import Stamp
@@ -47,9 +48,12 @@ class Pairing:
         self._unanswered = min(self._unanswered + 1, len(self._requests))
         self._awaiting, self._asked_at = request is not None, now
 
-    def refused(self) -> None:
-        if self._unanswered == 1:
+    def spoilt(self) -> bool:
+        """A refusal, or a damaged reply. True if only the latest request can have caused it."""
+        certain = self._awaiting and self._unanswered == 1
+        if certain:
             self._unanswered, self._awaiting = 0, False
+        return certain
 
     def reply(self, reply: Data | Ack, stamp: Stamp, wire_time: float) -> list[Exchange]:
         """The exchanges that this reply puts beyond doubt. Raises Unrequested."""
@@ -70,6 +74,9 @@ class Pairing:
             return []
         if self._caught_up(pause, max(response, wire_time)):
             fitting, self._lags, self._unconfirmed = {0}, None, []
+        if None in islice(self._requests, max(fitting) + 1):  # which throws the count of lags out
+            self._lags, self._unconfirmed, self._unanswered = None, [], max(fitting)
+            return []
         self._unanswered = max(fitting)
         if not self._unanswered:
             self._usual_response = response
@@ -85,14 +92,16 @@ class Pairing:
 
         So a reply that could answer a different request at some other lag waits for that.
         """
-        self._lags = fitting if self._lags is None else self._lags & fitting
+        lags = {max(each for each in fitting if each <= lag) for lag in self._lags or fitting}
+        if lags != self._lags:  # one that this reply rules out may have shrunk by such a skip
+            self._lags, self._unconfirmed = lags, []
         confirmed: list[Exchange] = []
         if self._unconfirmed and self._unconfirmed[-1].reply.shape != exchange.reply.shape:
             confirmed, self._unconfirmed = self._unconfirmed, []
         if all(self._requests[lag] == exchange.request for lag in fitting):
             self._unconfirmed = []
             confirmed.append(exchange)
-        elif all(self._requests[lag] == exchange.request for lag in self._lags):
+        elif all(self._requests[lag] == exchange.request for lag in lags):
             self._unconfirmed = [*self._unconfirmed[-MOST_UNCONFIRMED:], exchange]
         return confirmed
 

@@ -117,8 +117,3 @@ class RequestReader:
             if kind is ua.MonitoringMode:
                 raise Refused(Status.BadMonitoringModeInvalid) from error
             raise Refused(Status.BadDecodingError) from error
-
-
-def decode_variant(data: bytes) -> tuple[str, Any]:
-    variant = ua_binary.variant_from_binary(Buffer(data))
-    return variant.VariantType.name, variant.Value

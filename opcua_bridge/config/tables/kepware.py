@@ -1,4 +1,4 @@
-"""A row of Kepware's CSV export, as the keys of one of our tags."""
+"""What Kepware's CSV export says differently: arrays, strings and scaling."""
 
 import re
 from fractions import Fraction
@@ -9,66 +9,43 @@ from opcua_bridge.config.problems import Place, Problems, suggest
 
 NUMBERS = ("raw_low", "raw_high", "scaled_low", "scaled_high")
 COLUMNS = (
-    *("tag_name", "address", "data_type", "respect_data_type", "client_access", "scan_rate"),
-    *("scaling", *NUMBERS, "scaled_data_type", "clamp_low", "clamp_high", "negate_value"),
-    *("eng_units", "engineering_units", "description"),
+    *("respect_data_type", "scaling", *NUMBERS, "scaled_data_type"),
+    *("clamp_low", "clamp_high", "negate_value"),
 )
-
-_TYPES = {
-    "Boolean": "bool",
-    "Short": "int16",
-    "Word": "uint16",
-    "Long": "int32",
-    "DWord": "uint32",
-    "LLong": "int64",
-    "QWord": "uint64",
-    "Float": "float32",
-    "Double": "float64",
-    "BCD": "bcd16",
-    "LBCD": "bcd32",
-    "String": "string",
-}
-_ACCESS = {"R/W": "rw", "RO": "ro"}
-_SAME = {
-    "tag_name": "name",
-    "address": "address",
-    "scan_rate": "poll_ms",
-    "eng_units": "unit",
-    "engineering_units": "unit",
-    "description": "description",
-}
 
 
 def convert(row: dict[str, str], place: Place, problems: Problems) -> dict[str, Any]:
-    """Raises ValueError for whatever we cannot honour."""
-    tag: dict[str, Any] = {ours: row[theirs] for theirs, ours in _SAME.items() if theirs in row}
-    tag["access"] = _choose("Client Access", row.get("client_access", "RO"), _ACCESS)
+    """The row with our own keys only. Raises ValueError for whatever we cannot honour."""
+    tag: dict[str, Any] = {key: text for key, text in row.items() if key not in COLUMNS}
     _flag(row, "respect_data_type")  # a node has one type here either way
-    type_, array = re.subn(r"\s+array$", "", row.get("data_type", "Default"), flags=re.IGNORECASE)
+    type_, array = re.subn(r"\s+array$", "", tag.pop("type", "Default"), flags=re.IGNORECASE)
     if type_.lower() != "default":
-        tag["type"] = _choose("Data Type", type_, _TYPES)
+        tag["type"] = type_
     _shape(tag, bool(array))
-    scaling = _choose("Scaling", row.get("scaling", "None"), {"None": "", "Linear": "linear"})
-    if scaling:
+    if _choose("Scaling", row.get("scaling", "None"), {"None": "", "Linear": "linear"}):
         _scale(tag, row, place, problems)
     elif _flag(row, "negate_value"):
         raise ValueError("Negate Value needs Linear scaling")
+    elif "scaling" not in row and any(fields.number(row.get(end, "0")) for end in NUMBERS):
+        raise ValueError("its raw and scaled ends do nothing until Scaling is Linear, or None")
     return tag
 
 
 def _shape(tag: dict[str, Any], array: bool) -> None:
     address = tag.get("address", "")
     if match := re.fullmatch(r"(.*?)\s*\[\s*(\d+)\s*\]", address):
-        address, tag["count"] = match.groups()
+        if tag.setdefault("count", match[2]) != match[2]:
+            raise ValueError(f"the address {address} and `count` give different sizes")
+        address = match[1]
         if address.endswith("]"):
             raise ValueError("arrays of two dimensions are not supported; use one, as in D0990 [4]")
         if re.fullmatch(r"\d+\.1", address):
             address = f"D{address}"
-    elif array:
+    elif array and "count" not in tag:
         raise ValueError("an array needs its size after the address, as in D0990 [4]")
-    if tag.get("type") == "string":
+    if tag.get("type", "").lower() == "string" and "length" not in tag:
         if not (match := re.fullmatch(r"(.*)\.(\d+)([HL]?)", address, re.IGNORECASE)):
-            raise ValueError("a String needs its length in bytes after the address, as in D0300.16")
+            raise ValueError("a string needs its length in bytes: in `length`, or as in D0300.16")
         address, tag["length"] = match[1], match[2]
         if match[3]:
             tag["byte_order"] = "high_first" if match[3] in "Hh" else "low_first"
@@ -77,6 +54,8 @@ def _shape(tag: dict[str, Any], array: bool) -> None:
 
 
 def _scale(tag: dict[str, Any], row: dict[str, str], place: Place, problems: Problems) -> None:
+    if tag.keys() & {"scale", "offset"}:
+        raise ValueError("it has both Linear scaling and a `scale` or `offset`; keep one")
     if missing := [column for column in NUMBERS if column not in row]:
         raise ValueError(f"Linear scaling needs {_title(missing[0])}")
     raw_low, raw_high, low, high = (fields.number(row[column]) for column in NUMBERS)

@@ -1,0 +1,64 @@
+"""What a table's headings mean."""
+
+import difflib
+import re
+import unicodedata
+
+from opcua_bridge.config.problems import Place, Problems
+from opcua_bridge.config.schema import TagKeys
+from opcua_bridge.config.tables import kepware
+from opcua_bridge.config.tables.cells import MAX_COLUMNS
+
+KNOWN = (*TagKeys.model_fields, *kepware.COLUMNS)
+ROW_NUMBER = "no"
+REMARK = "#"
+
+# Any other unknown column is a mistake: ignoring one called "factor" would serve wrong values.
+_OTHER_NAMES = {
+    "name": "tag tag_name tagname 이름 태그 태그명 태그_이름 명칭",
+    "address": "addr 주소 어드레스",
+    "type": "data_type datatype 타입 형식 자료형 데이터_타입 데이터타입 데이터_형식",
+    "length": "길이",
+    "count": "개수",
+    "scale": "scale_factor multiplier 배율 스케일",
+    "offset": "오프셋",
+    "unit": "units eng_unit eng_units engineering_unit engineering_units 단위",
+    "range": "범위",
+    "description": "desc 설명",
+    "access": "client_access r/w read/write 접근 권한 읽기/쓰기",
+    "history": "이력",
+    "poll_ms": "scan_rate",
+    ROW_NUMBER: "번호 순번",
+    REMARK: "note notes remark remarks comment comments 비고",
+}
+_COLUMNS = {other: name for name, others in _OTHER_NAMES.items() for other in others.split()}
+
+
+def column(title: str) -> str:
+    key = re.sub(r"[\s_.-]+", "_", unicodedata.normalize("NFKC", title).lower()).strip("_")
+    return ROW_NUMBER if key == "#" else REMARK if key.startswith("#") else _COLUMNS.get(key, key)
+
+
+def is_header(cells: list[str]) -> bool:
+    return {"name", "address"} <= {column(cell) for cell in cells[:MAX_COLUMNS]}
+
+
+def read_header(titles: list[str], place: Place, problems: Problems) -> list[str]:
+    columns = [column(title) for title in titles]
+    for index, (name, title) in enumerate(zip(columns, titles, strict=True)):
+        if name == REMARK and column(title.strip().lstrip("#")) in KNOWN:
+            problems.warn(place, f"the column {title!r} is commented out, so it has no effect")
+        elif name in KNOWN and (first := columns.index(name)) < index:
+            problems.add(place, f"the column {title!r} repeats {titles[first]!r}; keep one")
+        elif name not in (*KNOWN, ROW_NUMBER, REMARK, ""):
+            problems.add(place, f"{title!r} is not a column of a tag; {_advice(name, title)}")
+    return columns
+
+
+def _advice(name: str, title: str) -> str:
+    if close := difflib.get_close_matches(name[:100], KNOWN, n=1, cutoff=0.75):
+        return f"did you mean {close[0]}?"
+    return (
+        f"use one of {', '.join(TagKeys.model_fields)}. "
+        f"Only if it is a remark that changes no value, call it #{title}"
+    )

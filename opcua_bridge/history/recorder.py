@@ -1,0 +1,232 @@
+"""Recording the tags that have `history: true`, whether or not a client is connected."""
+
+import asyncio
+import logging
+import sqlite3
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+from opcua_bridge.history import variant
+from opcua_bridge.history.store import FILE_NAME, SECOND, HistoryStore, Row
+from opcua_bridge.history.timeline import Batch, Rows, Timeline
+from opcua_bridge.model.clock import STEP, Clock, shown
+from opcua_bridge.model.pacing import paced
+from opcua_bridge.model.plant import Plant
+from opcua_bridge.model.reading import HELD, Quality, Sample, is_bad
+from opcua_bridge.model.station import Station
+from opcua_bridge.model.tag import Tag
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+FLUSH_EVERY = 0.5  # so that a kill loses less than a second
+ALIVE_EVERY = 10.0  # with nothing to write; it dates the gap after a kill
+PRUNE_EVERY = 30.0
+REPEAT_EVERY = 3600.0  # a value that never changes must outlive the pruning of its first row
+MOST_PENDING = 200_000  # rows, while the disk keeps us waiting
+
+
+class Unavailable(Exception):
+    """The history file cannot be read."""
+
+
+class Retention(NamedTuple):
+    days: int
+    megabytes: int
+
+
+class _Recording:
+    def __init__(self, name: str, source: tuple[Station, Tag, float], recorder: "Recorder") -> None:
+        self.source = source
+        self.last: tuple[int, bytes] | None = None  # its status and value
+        self._name, self._recorder = name, recorder
+        station, tag, interval = source
+        self.watch = station.watch(tag.span, interval, self._sampled)
+
+    def _sampled(self, sample: Sample) -> None:
+        tag = self.source[1]
+        value, quality, when = tag.decode(sample)
+        if quality is HELD:
+            self.gap(Quality.BadNoCommunication)
+        else:
+            self._change(quality, variant.encode(tag.codec.kind, value), when)
+
+    def gap(self, status: int) -> None:
+        self._change(status, variant.NULL, None)
+
+    def repeat(self) -> None:
+        if self.last:
+            self._recorder.add(self._name, *self.last, None)
+
+    def _change(self, status: int, value: bytes, when: float | None) -> None:
+        if (status, value) != self.last:
+            self.last = int(status), value
+            self._recorder.add(self._name, *self.last, when)
+
+
+class Recorder:
+    def __init__(self, plant: Plant, clock: Clock, state_dir: Path, retention: Retention) -> None:
+        self.retention = retention
+        self._plant = plant
+        self._clock = clock
+        self._path = state_dir / FILE_NAME
+        self._recordings: dict[str, _Recording] = {}
+        self._pending: Rows = []
+        self._before_steps: list[Batch] = []
+        self._disk = ThreadPoolExecutor(1, "history")
+        self._timeline: Timeline | None = None
+        self._lost_from: int | None = None  # rows from then on did not reach the disk
+        self._warned = False
+        clock.before_step.append(self._before_step)
+
+    async def bind(self) -> None:
+        """Record what the plant now has."""
+        wanted = {
+            f"{name}.{tag.name}": (station, tag, catalog.interval(tag))
+            for name, (station, catalog, _) in self._plant.stations.items()
+            for tag in catalog.tags.values()
+            if tag.history
+        }
+        for name, old in list(self._recordings.items()):
+            if wanted.get(name) != old.source:
+                del self._recordings[name]
+                old.watch.cancel()
+                old.gap(
+                    Quality.BadConfigurationError if name in wanted else Quality.BadOutOfService
+                )
+        async for name, source in paced(wanted.items()):
+            if name not in self._recordings:
+                self._recordings[name] = _Recording(name, source, self)
+
+    def add(self, name: str, status: int, value: bytes, when: float | None) -> None:
+        """A value that was kept from earlier, or from before a step, stands from now."""
+        now = self._clock.now()
+        row = Row(_micros(when if when and 0 <= now - when < STEP else now), status, value)
+        if len(self._pending) < MOST_PENDING:
+            self._pending.append((name, row))
+        else:
+            self._lost_from = self._lost_from or row.time
+
+    async def run(self) -> None:
+        loop = asyncio.get_running_loop()
+        alive_at = prune_at = loop.time()
+        repeat_at = alive_at + REPEAT_EVERY
+        while True:
+            await asyncio.sleep(FLUSH_EVERY)
+            self._clock.now()
+            now = loop.time()
+            if now > repeat_at:
+                repeat_at = now + REPEAT_EVERY
+                async for recording in paced(list(self._recordings.values())):
+                    recording.repeat()
+            behind = self._timeline and self._timeline.behind
+            due = now > alive_at or self._lost_from or self._before_steps or behind
+            if self._pending or (self._recordings and due):
+                alive_at = now + ALIVE_EVERY
+                await self._flush()
+            if self._timeline and now > prune_at and not await self._prune(self._timeline):
+                prune_at = now + PRUNE_EVERY
+
+    async def close(self) -> None:
+        for recording in self._recordings.values():
+            recording.watch.cancel()
+            if recording.last and not is_bad(recording.last[0]):
+                recording.gap(Quality.BadShutdown)
+        if self._pending or self._before_steps:
+            await self._flush()
+        if self._timeline:
+            await self._on_disk(self._timeline.store.close)
+        self._disk.shutdown()
+
+    async def query(self, read: Callable[[HistoryStore], T]) -> T:
+        """Raises Unavailable."""
+        await self._flush()
+        if not (timeline := self._timeline):
+            raise Unavailable
+        try:
+            return await self._on_disk(lambda: read(timeline.store))
+        except sqlite3.Error as error:
+            raise Unavailable from error
+
+    def _before_step(self, until: float) -> None:
+        if self._pending or self._recordings:
+            self._before_steps.append(self._batch(until))
+
+    def _batch(self, until: float) -> Batch:
+        rows, self._pending, now = self._pending, [], _micros(until)
+        if lost_from := self._lost_from:  # mark the hole, and what stands at its end
+            hole = Row(min(lost_from, now), Quality.BadDataLost, variant.NULL)
+            for name, recording in self._recordings.items():
+                if recording.last:
+                    rows += (name, hole), (name, Row(now, *recording.last))
+            rows.sort(key=lambda each: each[1].time)
+        self._lost_from = None
+        return Batch(rows, now, _micros(self._clock.stepped))
+
+    async def _flush(self) -> None:
+        latest = self._batch(self._clock.now())
+        batches, self._before_steps = [*self._before_steps, latest], []
+        try:
+            await asyncio.shield(self._on_disk(lambda: self._write(batches)))
+            self._warned = False
+        except (sqlite3.Error, OSError) as error:
+            self._lost_from = min([latest.until, *(row.time for _, row in latest.rows)])
+            self._warn(error)
+
+    def _write(self, batches: list[Batch]) -> None:
+        self._timeline = self._timeline or self._open(batches[0])
+        for batch in batches:
+            self._timeline.add(batch)
+
+    def _open(self, first: Batch) -> Timeline:
+        store = HistoryStore(self._path)
+        try:
+            timeline = Timeline(store, first)
+        except sqlite3.Error:
+            store.close()
+            raise
+        if (end := timeline.previous_end) is not None:
+            jump = (timeline.began - end) / SECOND
+            if not -STEP <= jump <= self.retention.days * 86_400:
+                self._clock.doubt(
+                    f"but history ends on {shown(end / SECOND)}. Nothing is deleted on that "
+                    "account. If the clock is wrong, set it."
+                )
+        return timeline
+
+    async def _prune(self, timeline: Timeline) -> bool:
+        age, most_bytes = self.retention.days * 86_400 * SECOND, self.retention.megabytes << 20
+
+        def prune() -> bool:
+            until = time.monotonic() + FLUSH_EVERY / 5
+            while more := timeline.prune(age, most_bytes):
+                if time.monotonic() > until:
+                    break
+            return more
+
+        try:
+            return await self._on_disk(prune)
+        except sqlite3.Error as error:
+            self._warn(error)
+            return False
+
+    def _on_disk(self, work: Callable[[], T]) -> asyncio.Future[T]:
+        return asyncio.get_running_loop().run_in_executor(self._disk, work)
+
+    def _warn(self, error: Exception) -> None:
+        if not self._warned:
+            log.warning(
+                "History cannot be written to %s (%s). Live values are not affected, and recording "
+                "resumes when it can.",
+                self._path,
+                error,
+            )
+        self._warned = True
+
+
+def _micros(seconds: float) -> int:
+    return round(seconds * SECOND)
