@@ -14,7 +14,7 @@ import atheris
 
 with atheris.instrument_imports(include=["opcua_bridge"]):
     from opcua_bridge.config import ConfigError, load_config
-    from opcua_bridge.model.address import Address, parse_range
+    from opcua_bridge.devices.top import PanelAddresses
     from opcua_bridge.protocols import m2i, modbus_rtu
     from opcua_bridge.protocols.messages import Data, Garbled, Noise, Read, Refusal, Write
 
@@ -50,11 +50,12 @@ def fuzz_modbus(data, folder):
 
 
 def fuzz_address(data, folder):
+    addresses = PanelAddresses(10_000)
     try:
-        first, last = parse_range(data.decode(errors="replace"))
+        first, last = addresses.parse_range(data.decode(errors="replace"))
     except ValueError:
         return
-    assert Address.parse(str(first)) == first <= last
+    assert addresses.parse(addresses.name(first)) == first <= last
 
 
 def fuzz_config(data, folder):

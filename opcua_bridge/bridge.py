@@ -7,8 +7,8 @@ from collections.abc import AsyncIterator, Coroutine
 from dataclasses import replace
 from typing import Any
 
+from opcua_bridge.access.logins import Logins
 from opcua_bridge.config import Config
-from opcua_bridge.config.logins import Logins
 from opcua_bridge.history.recorder import Recorder, Retention
 from opcua_bridge.line import make_line
 from opcua_bridge.line.base import BaseLine, Context
@@ -30,6 +30,7 @@ class Bridge:
         self.web_url: str | None = None
         self.failed: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
         self._context = Context(self.plant.announce, on_frame, config.server.state_dir)
+        self._reloaded = False
         self._clock = Clock()
         self.recorder = Recorder(
             self.plant, self._clock, config.server.state_dir, _retention(config)
@@ -74,6 +75,11 @@ class Bridge:
         task.add_done_callback(check)
         return task
 
+    def load(self) -> int:
+        """How many monitored items there are, and tags beyond those of the start."""
+        tags = sum(len(catalog.tags) for catalog in self.config.catalogs.values())
+        return self.server.pool.item_count + (tags if self._reloaded else 0)
+
     def fail(self, error: BaseException) -> None:
         if not self.failed.done():
             self.failed.set_result(error)
@@ -102,7 +108,7 @@ class Bridge:
             lines[line.settings.name] = line
             self._tasks[line.settings.name] = self.spawn(line.run())
         self._lines = {each.name: lines[each.name] for each in config.lines}
-        self.config, self._logins.users = config, config.users
+        self.config, self._logins.users, self._reloaded = config, config.users, True
         self.plant.replace(self._lines.values(), config.catalogs)
         await self.server.apply(config.server)
         self.recorder.retention = _retention(config)

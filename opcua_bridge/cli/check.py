@@ -75,9 +75,9 @@ def _station(station: StationSettings, catalog: Catalog, forecast: "Forecast") -
         "tags": [
             {
                 "node_id": f"ns=2;s={station.name}.{tag.name}",
-                "address": str(tag.address) if catalog.size else None,
+                "address": catalog.spelt(tag) or None,
                 "type": tag.type_name,
-                "declared": str(tag.codec) if catalog.size else None,
+                "declared": str(tag.codec) if catalog.spelt(tag) else None,
                 "access": "rw" if tag.writable else "ro",
                 "unit": tag.unit,
                 "range": tag.range and "{:g}..{:g}".format(*tag.range),

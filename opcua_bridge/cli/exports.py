@@ -32,7 +32,8 @@ StartLimitIntervalSec=0
 
 [Service]
 Type=notify
-ExecStartPre=+install -d -o {user} {state_argument}
+ExecStartPre=+mkdir -p -m 0700 {state_argument}
+ExecStartPre=+chown {user} {state_argument}
 ExecStart={python} -m opcua_bridge run {config}
 ExecReload=kill -HUP $MAINPID
 WatchdogSec=30
@@ -95,7 +96,7 @@ def export(
     """
     from opcua_bridge.line import make_line
     from opcua_bridge.line.base import Context
-    from opcua_bridge.ua import export as export_
+    from opcua_bridge.ua.space import export as export_
 
     kind = (kind or ("csv" if output and output.suffix.lower() == ".csv" else "nodeset")).lower()
     if kind not in ("nodeset", "xml", "csv"):
@@ -121,7 +122,7 @@ def export(
                 "less, list the `words` and `bits` that you need."
             )
         with progress_bar() as progress:
-            nodes = _counted(await export_.walk(plant), total, progress)
+            nodes = _counted(export_.walk(plant), total, progress)
             if kind == "csv":
                 export_.write_csv(nodes, out, guarded=not verbatim)
             else:

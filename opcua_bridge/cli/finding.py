@@ -83,7 +83,7 @@ def scan(
                 "firmware": firmware,
                 "response_ms": seconds and round(seconds * 1000, 1),
             }
-            for number, model, firmware, seconds in result.stations
+            for number, model, firmware, seconds, *_ in result.stations
         ]
         known = bool(stations) and not port.startswith("tcp://")
         serial = {

@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator
 from opcua_bridge.cli.output import printable
 
 MOST_UNWRITTEN = 50_000  # lines
-LARGE_LOAD = 100_000  # blocks of memory; a monitored item is about twenty
+LARGE_LOAD = 5000  # monitored items and tags
 MOST_VISITED = 15_000  # objects, under a large load; a monitored item is about ten
 LOOK_EVERY = 0.1  # seconds, under a large load
 
@@ -67,12 +67,11 @@ def logging_to_stderr(level: int = logging.INFO) -> Iterator[None]:
         handler.finish()
 
 
-async def keep_collections_short() -> None:
+async def keep_collections_short(load: Callable[[], int]) -> None:
     """A garbage collection visits objects one by one, and no line is served meanwhile.
 
-    So when there are very many, they are set aside, and not visited again. They are still freed
-    when their last reference goes, which is how monitored items end. A connection or a line that is
-    set aside is in a cycle and never freed, so an ordinary load must not get this far.
+    So under a large load they are set aside, and not visited again. Items, connections and lines
+    are in no reference cycle once they have ended, so they are freed all the same.
 
     Python's own trigger is of no use here. It counts objects made less objects freed, and so never
     notices that every sample has been replaced.
@@ -80,14 +79,12 @@ async def keep_collections_short() -> None:
     gc.freeze()
     gc.set_threshold(700, 10, 5)
     gc.enable()
-    large = sys.getallocatedblocks() + LARGE_LOAD
     while True:
-        loaded = sys.getallocatedblocks() >= large
+        loaded = load() >= LARGE_LOAD
         if loaded and _visited() > MOST_VISITED:
             gc.collect()
-            if sys.getallocatedblocks() >= large:  # so it was not just garbage
-                gc.freeze()
-        await asyncio.sleep(LOOK_EVERY if loaded else 3 * LOOK_EVERY)
+            gc.freeze()
+        await asyncio.sleep(LOOK_EVERY if loaded else 5 * LOOK_EVERY)
 
 
 def _visited() -> int:

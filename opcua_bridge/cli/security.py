@@ -17,7 +17,7 @@ from opcua_bridge.model.errors import Failure, InputError
 if TYPE_CHECKING:
     from cryptography import x509
 
-    from opcua_bridge.ua.trust import Listed, TrustList
+    from opcua_bridge.ua.security.trust import Listed, TrustList
 
 SHORTEST_THUMBPRINT = 8
 
@@ -30,7 +30,7 @@ def user_hash(as_json: Json = False) -> None:
       opcua-bridge user hash
       opcua-bridge user hash < password.txt
     """
-    from opcua_bridge.config.logins import hash_password
+    from opcua_bridge.access.logins import hash_password
 
     if sys.stdin.isatty():
         password = getpass.getpass("Password: ")
@@ -78,8 +78,8 @@ def cert_trust(
       opcua-bridge cert trust plant.yaml 3f2a9c1e
       opcua-bridge cert trust plant.yaml plant-ca.pem
     """
-    from opcua_bridge.ua.certificate import read_certificates
-    from opcua_bridge.ua.trust import is_authority
+    from opcua_bridge.ua.security.certificate import read_certificates
+    from opcua_bridge.ua.security.trust import is_authority
 
     with _trust_list(config) as trust:
         if os.path.isfile(which):
@@ -128,7 +128,7 @@ def cert_remove(
 
 
 def _described(state: str, certificate: "x509.Certificate") -> dict[str, str]:
-    from opcua_bridge.ua.trust import is_authority, thumbprint
+    from opcua_bridge.ua.security.trust import is_authority, thumbprint, weaknesses
 
     return {
         "state": state,
@@ -136,6 +136,7 @@ def _described(state: str, certificate: "x509.Certificate") -> dict[str, str]:
         "kind": "authority" if is_authority(certificate) else "client",
         "expires": f"{certificate.not_valid_after_utc:%Y-%m-%d}",
         "subject": certificate.subject.rfc4514_string(),
+        "warning": "; ".join(weaknesses(certificate)),
     }
 
 
@@ -149,7 +150,7 @@ def _report(state: str, certificate: "x509.Certificate", as_json: bool) -> None:
 
 @contextlib.contextmanager
 def _trust_list(config: Path) -> Iterator["TrustList"]:
-    from opcua_bridge.ua.trust import TrustList
+    from opcua_bridge.ua.security.trust import TrustList
 
     try:
         yield TrustList(load(config).server.state_dir)
@@ -160,7 +161,7 @@ def _trust_list(config: Path) -> Iterator["TrustList"]:
 
 
 def _matching(trust: "TrustList", typed: str) -> list["Listed"]:
-    from opcua_bridge.ua.trust import thumbprint
+    from opcua_bridge.ua.security.trust import thumbprint
 
     start = typed.lower().replace(":", "").replace(" ", "")
     matches = [each for each in trust.listed() if thumbprint(each.certificate).startswith(start)]

@@ -132,7 +132,11 @@ async def _serve(
     async with contextlib.AsyncExitStack() as stack:
         await stack.enter_async_context(bridge.running())
         sys.setswitchinterval(0.001)  # a thread that loads a file must not keep the lines waiting
-        for work in (process.keep_collections_short(), beside(bridge), process.feed_watchdog()):
+        for work in (
+            process.keep_collections_short(bridge.load),
+            beside(bridge),
+            process.feed_watchdog(),
+        ):
             stack.callback(bridge.spawn(work).cancel)
         _say(f"OPC UA server: {bridge.server.url}")
         if bridge.web_url:

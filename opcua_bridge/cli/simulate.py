@@ -11,12 +11,12 @@ import typer
 from opcua_bridge.cli import process
 from opcua_bridge.model.errors import InputError
 from opcua_bridge.simulator.bus import PIECE_GAP, Bus
-from opcua_bridge.simulator.devices import Device, Faults, Meter, Panel
+from opcua_bridge.simulator.devices import Faults
 from opcua_bridge.simulator.master import MasterPanel, second_master
+from opcua_bridge.simulator.models import TWINS
 from opcua_bridge.simulator.plant import animate
 from opcua_bridge.simulator.ports import on_pty, on_tcp
 
-_SIZES = {"top": 10_000, "xtop": 5120, "htop": 5120}
 _FAULTS = [field.name for field in dataclasses.fields(Faults) if field.name != "late_by"]
 _LINE_FAULTS = ("echo", "batch", "master", "hidden-master")
 
@@ -24,9 +24,9 @@ _LINE_FAULTS = ("echo", "batch", "master", "hidden-master")
 def simulate(
     station: Annotated[
         list[int] | None,
-        typer.Option(min=0, max=99, help="A station number; repeat for more. 1 by default."),
+        typer.Option(min=0, max=255, help="A station number; repeat for more. 1 by default."),
     ] = None,
-    model: Annotated[str, typer.Option(help="top, xtop, htop or mt4.")] = "top",
+    model: Annotated[str, typer.Option(help=f"One of {', '.join(TWINS)}.")] = "top",
     firmware: Annotated[str, typer.Option(help="A meter's: old or new.")] = "old",
     baudrate: Annotated[
         int | None, typer.Option(min=50, help="115200 by default; 9600 for meters.")
@@ -73,7 +73,7 @@ def simulate(
 
     numbers = list(dict.fromkeys(station or [1]))
     try:
-        model = fields.keyword((*_SIZES, "mt4")).convert(model)
+        model = fields.keyword(TWINS).convert(model)
         firmware = fields.keyword(("old", "new")).convert(firmware)
         address = fields.host_port(f"127.0.0.1:{tcp}" if tcp.isdecimal() else tcp) if tcp else None
         shares = {}
@@ -85,22 +85,24 @@ def simulate(
         raise InputError(str(error)) from None
     if not all(0 <= share <= 1 for share in shares.values()):
         raise InputError("A fault's share is from 0 to 1, as in --fault drop=0.1")
-    if model == "mt4" and (master or 0 in numbers):
-        raise InputError("A meter has a station number from 1 to 99, and is never the master.")
+    twin = TWINS[model]
+    if not all(number in twin.numbers for number in numbers):
+        raise InputError(
+            f"Model {model} has station numbers {twin.numbers[0]} to {twin.numbers[-1]}."
+        )
+    if master and not twin.can_be_master:
+        raise InputError(f"Model {model} is never the master.")
     if (master and shares) or (tcp and link):
         raise InputError("--fault does not go with --master, nor --link with --tcp.")
     if not address and sys.platform == "win32":
         address = fields.host_port("127.0.0.1:4001")
     of_line = {kind for kind in _LINE_FAULTS if shares.pop(kind, 0)}
-    devices: list[Device] = [
-        Meter(number, firmware) if model == "mt4" else Panel(number, _SIZES[model], max_words)
-        for number in numbers
-    ]
+    devices = [twin.make(number, firmware, max_words) for number in numbers]
     for device in devices:
         device.faults, device.turnaround = Faults(**shares), response_ms / 1000
 
     async def play() -> None:
-        stop, rate = process.stop_signal(), baudrate or (9600 if model == "mt4" else 115200)
+        stop, rate = process.stop_signal(), baudrate or twin.baudrate
         bus, panel = Bus(devices, rate), MasterPanel(rate)
         bus.echo, bus.batch = "echo" in of_line, PIECE_GAP * ("batch" in of_line)
         cable = panel if master else bus

@@ -110,10 +110,8 @@ def write(
     if not named.tag.writable:
         is_tag = named.tag.name in loaded.catalogs[named.station].tags
         remedy = "give the tag `access: rw`" if is_tag else "list it under `writable`"
-        raise InputError(
-            f"{named} is not writable"
-            + (f"; {remedy}" if loaded.catalogs[named.station].size else "")
-        )
+        can_be_opened = loaded.catalogs[named.station].spelt(named.tag)
+        raise InputError(f"{named} is not writable" + (f"; {remedy}" if can_be_opened else ""))
     try:
         change = named.tag.encode(direct.parse_values(named.tag, value))
     except (ValueError, Rejected) as error:

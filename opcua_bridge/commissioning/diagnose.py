@@ -14,11 +14,10 @@ from opcua_bridge.commissioning.wire import (
     open_wire,
 )
 from opcua_bridge.devices import device_for
-from opcua_bridge.devices.device import Device
+from opcua_bridge.devices.device import Device, Verdict
 from opcua_bridge.links.link import PortError
-from opcua_bridge.model.address import Address
 from opcua_bridge.model.settings import LineSettings, StationSettings
-from opcua_bridge.protocols.messages import Data, Refusal
+from opcua_bridge.protocols.messages import Data, Message, Read, Refusal
 
 OK = "ok"
 READS = 10  # enough to show a cable that spoils one frame in three
@@ -31,9 +30,6 @@ class Finding(NamedTuple):
     station: str
     cause: str
     advice: str
-
-
-Verdict = tuple[str, str]
 
 
 async def diagnose(line: LineSettings, begin: Callable[[str], None]) -> list[Finding]:
@@ -72,7 +68,7 @@ class _Examination:
         self._wire.heard = heard
         answers = []
         for attempt in range(READS):
-            answers.append(await self._ask(device, 0, 1 + attempt % 2))
+            answers.append(await self._ask(device, device.probes[attempt % 2]))
             if attempt and not any(answer.reply for answer in answers):
                 break
         good = [answer.seconds for answer in answers if isinstance(answer.reply, Data)]
@@ -86,7 +82,10 @@ class _Examination:
                 "number, and that no other master or client is connected."
             )
         if any(refusal.final for refusal in refusals):
-            return "refused", f"It refuses with code {refusals[0].code}. Is it really an MT4?"
+            return (
+                "refused",
+                f"It refuses with code {refusals[0].code}. Is it really of model {station.model}?",
+            )
         if spoilt := heard.garbled + len(refusals):
             return "checksum errors", f"{spoilt} of {len(answers)} frames were damaged. {_CABLE}"
         if not good:
@@ -96,31 +95,16 @@ class _Examination:
                 f"Only {len(good)} of {len(answers)} requests were answered. Raise send_wait_ms, "
                 f"and check that no two stations share a number. {_CABLE}"
             )
-        verdict = await self._limits(station, device) if device.addressable else None
+
+        async def ask(request: Read) -> Message | None:
+            return (await self._ask(device, request)).reply
+
+        verdict = await device.examine(ask)
         return verdict or (OK, f"It answers in {1000 * sum(good) / len(good):.1f} ms.")
 
-    async def _ask(self, device: Device, start: int, count: int) -> Answer:
+    async def _ask(self, device: Device, request: Read) -> Answer:
         await self._wire.listen(self._line.send_wait)
-        return await self._wire.ask(device, device.read(start, count), self._line.timeout)
-
-    async def _answers(self, device: Device, start: int, count: int) -> bool:
-        return isinstance((await self._ask(device, start, count)).reply, Data)
-
-    async def _limits(self, station: StationSettings, device: Device) -> Verdict | None:
-        count = station.max_words
-        while count > 1 and not await self._answers(device, 0, count):
-            count //= 2
-        if count < station.max_words:
-            return "long reads failing", (
-                f"It answers {count} words at a time, but not {station.max_words}. "
-                f"Set `max_words: {count}`. If it should take more: {_CABLE}"
-            )
-        if not await self._answers(device, device.size - 1, 1):
-            return "wrong model", (
-                f"It has no {Address(device.size - 1)}, as model {station.model} would. "
-                "For an XTOP or HTOP, set `model: xtop`."
-            )
-        return None
+        return await self._wire.ask(device, request, self._line.timeout)
 
     async def _unanswered(self, station: StationSettings, device: Device, heard: Heard) -> Verdict:
         await self._wire.listen(min(self._line.timeout, 1.0) + 0.5)
@@ -133,11 +117,9 @@ class _Examination:
                 f"Station {station.number} is silent, but {', '.join(map(str, others))} answers "
                 "and is not in the file. Make `station` match the number set on the device."
             )
-        driver = (
-            " that the panel runs the TOP Slave driver on this port," if device.addressable else ""
-        )
         checklist = (
-            f"Check the power, the cable and its polarity,{driver} and that the device is set to "
+            f"Check the power, the cable and its polarity,{device.when_silent} and that the "
+            "device is set to "
             f"{self._line.port}. `opcua-bridge scan` tries the other settings."
         )
         if heard.echoed:

@@ -44,23 +44,24 @@ def find(config: Config, typed: str) -> Named:
     if tag := catalog.tags.get(rest):
         return Named(station, tag)
     try:
-        address = Address.parse(rest)
+        address = catalog.addresses.parse(rest)
     except ValueError:
-        options = [*catalog.tags, "D0100"] if catalog.size else catalog.tags
+        options = [*catalog.tags, *filter(None, [catalog.addresses.example])]
         hint = suggest(rest, options) if len(options) < 1000 else "see `opcua-bridge check`"
         raise InputError(f"{typed}: {station} has no such tag or address; {hint}") from None
     if tag := catalog.at(address):
         return Named(station, tag)
     raise InputError(
-        f"{typed}: {address} is past the end of {station}, or hidden by `expose: listed`"
+        f"{typed}: {catalog.addresses.name(address)} is past the end of {station}, or "
+        "hidden by `expose: listed`"
     )
 
 
 def readings_as(config: Config, named: Named, type_: str) -> Iterator[Named]:
     """The words at this address in one type, or in `all`, and in each order."""
     start, catalog = named.tag.span.start, config.catalogs[named.station]
-    if not catalog.size:
-        raise InputError(f"{named}: --as is for a panel's words")
+    if not (area := catalog.addresses.area(start)) or area.holds_bits:
+        raise InputError(f"{named}: --as is for words that have an address")
     spans: list[tuple[Span, Codec]] = []
     for name, number in NUMBER_TYPES.items():
         for high_first in (False, True)[: number.words] if type_ in (name, "all") else ():
@@ -70,8 +71,8 @@ def readings_as(config: Config, named: Named, type_: str) -> Iterator[Named]:
     for high_first in (False, True) if type_ in ("string", "all") else ():
         spans.append((Span(start, _TEXT_WORDS), Texts(2 * _TEXT_WORDS, None, "utf-8", high_first)))
     for span, codec in spans:
-        if span.end <= catalog.size:
-            yield Named(named.station, Tag(str(Address(start)), span, codec))
+        if span.end <= area.end:
+            yield Named(named.station, Tag(catalog.addresses.name(Address(start)), span, codec))
 
 
 def parse_values(tag: Tag, text: str) -> list[Any]:

@@ -49,7 +49,7 @@ def forecast(line: LineSettings, catalogs: Mapping[str, Catalog]) -> Forecast:
             for interval, blocks in plan_polls(demand, device.max_words, costs).items()
             for block in blocks
         ]
-        if catalog.listed or not catalog.size:
+        if catalog.listed:
             found.requests.extend(requests)
         else:
             found.whole_memory[station.name] = sum(each.seconds for each in requests)

@@ -17,12 +17,12 @@ from opcua_bridge.commissioning.wire import (
     likeliest_first,
     open_wire,
 )
-from opcua_bridge.devices import device_for
-from opcua_bridge.devices.device import Device
+from opcua_bridge.devices import speaking
+from opcua_bridge.devices.device import Device, Recognised
 from opcua_bridge.links.link import PortError
-from opcua_bridge.model.settings import PortSettings, StationSettings
-from opcua_bridge.protocols import m2i
-from opcua_bridge.protocols.messages import Data, Refusal
+from opcua_bridge.model.settings import PortSettings
+from opcua_bridge.protocols import m2i, modbus_rtu
+from opcua_bridge.protocols.messages import Data, Message, Read
 
 BAUDRATES = (115200, 9600, 38400, 19200, 57600, 4800, 2400, 1200)
 PARITIES = ("none", "even", "odd")
@@ -37,6 +37,8 @@ class Found(NamedTuple):
     model: str
     firmware: str | None = None
     response_time: float | None = None
+    noun: str = ""
+    hint: str = ""
 
 
 @dataclass
@@ -46,10 +48,6 @@ class Result:
     stations: list[Found] = field(default_factory=list)
     other_master: bool = False
     notes: list[str] = field(default_factory=list)
-
-
-def _device(model: str, number: int = 1, firmware: str = "old") -> Device:
-    return device_for(StationSettings("", number, model, firmware))
 
 
 async def scan(
@@ -101,16 +99,17 @@ async def _try(port: PortSettings, result: Result, report: Callable[[str], bool]
         if heard.talking:
             result.other_master = True
             return heard
-        for model in ("top", "mt4") if port.baudrate > 9600 else ("mt4", "top"):
-            doing = f"{port}, {_device(model).protocol.NAME}"
-            devices = [_device(model, n) for n in likeliest_first(_device(model).numbers)]
+        protocols = m2i.NAME, modbus_rtu.NAME
+        for protocol in protocols if port.baudrate > 9600 else protocols[::-1]:
+            doing, numbers = f"{port}, {protocol}", speaking(protocol, 1)[-1].numbers
+            devices = [speaking(protocol, number)[-1] for number in likeliest_first(numbers)]
             if not heard.answered and not await wire.sweep(devices, partial(report, doing)):
                 result.notes.append(f"There was no time for all station numbers at {doing}.")
         await wire.listen(LINGER)
         result.other_master = bool(heard.asked)
         for protocol, number in () if heard.asked else sorted(heard.answered):
-            result.port, examine = port, _panel if protocol == m2i.NAME else _meter
-            result.stations.append(await examine(wire, number))
+            result.port = port
+            result.stations.append(await _identify(wire, speaking(protocol, number)))
         if wire.heard.talking and not (result.stations or result.other_master):
             result.notes.append(
                 f"Only garbage came back at {port}; check the polarity of the pair."
@@ -124,36 +123,18 @@ async def _response_time(wire: Wire, device: Device) -> float | None:
     return statistics.mean(times) if times else None
 
 
-async def _has(wire: Wire, device: Device, word: int, response_time: float | None) -> bool:
-    for _ in range(2):
-        request = device.read(word, 1)
-        reply, _ = await wire.ask(device, request, PATIENT + 2 * (response_time or PATIENT))
-        if isinstance(reply, Data):
-            return True
-        if isinstance(reply, Refusal):
-            device.refused(request)
-    return False
+async def _identify(wire: Wire, candidates: list[Device]) -> Found:
+    """The last candidate takes whatever the others do not."""
+    seconds = await _response_time(wire, candidates[-1])
 
+    async def ask(request: Read) -> Message | None:
+        return (await wire.ask(candidates[0], request, PATIENT + 2 * (seconds or PATIENT))).reply
 
-async def _panel(wire: Wire, number: int) -> Found:
-    device = _device("top", number)
-    seconds = await _response_time(wire, device)
-    return Found(
-        number,
-        "top" if await _has(wire, device, device.size - 1, seconds) else "xtop",
-        None,
-        seconds,
-    )
-
-
-async def _meter(wire: Wire, number: int) -> Found:
-    """The firmwares differ in the function that has the outputs, if the meter has any."""
-    seconds = await _response_time(wire, _device("mt4", number))
-    for firmware in ("old", "new"):
-        device = _device("mt4", number, firmware)
-        if await _has(wire, device, device.size - 1, seconds):
-            return Found(number, "mt4", firmware, seconds)
-    return Found(number, "mt4", None, seconds)
+    for device in candidates:
+        if recognised := await device.recognise(ask):
+            break
+    model, firmware, hint = recognised or Recognised(device.settings.model)
+    return Found(device.settings.number, model, firmware, seconds, device.noun, hint)
 
 
 async def _overhear(
@@ -172,13 +153,16 @@ async def _overhear(
         progress(f"{port}, listening", done / len(baudrates))
         async with open_wire(port) as wire:
             heard = await wire.overhear(listen)
-    panels = sorted(number for name, number in heard.asked if name == m2i.NAME)
-    if panels:
+    asked = [speaking(*each)[0] for each in sorted(heard.asked)]
+    if servable := [device for device in asked if "slave" in device.roles]:
         result.port, result.role = port, "listen" if heard.answered else "slave"
-        result.stations = [Found(number, "top") for number in panels]
+        result.stations = [
+            Found(d.settings.number, d.settings.model, noun=d.noun) for d in servable
+        ]
     elif heard.asked:
         result.notes.append(
-            "It speaks Modbus RTU. Meters can have only one master, so disconnect it."
+            f"It speaks {asked[0].protocol.NAME}, where the bridge must be the only master. "
+            "Disconnect it."
         )
     elif heard.answered:
         result.notes.append("Only its replies are heard, as when a converter has another client.")
@@ -207,22 +191,15 @@ def config_text(result: Result) -> str:
     if slowest > TIMEOUT / 3:
         lines.append(f"    timeout_ms: {round(3000 * slowest)}")
     lines.append("    stations:")
-    for number, model, firmware, seconds in result.stations:
-        name = f"{'Meter' if model == 'mt4' else 'Panel'}{number}"
+    for number, model, firmware, seconds, noun, hint in result.stations:
         lines += [
-            f"      - name: {name}   # part of every NodeId, so rename it now",
+            f"      - name: {noun}{number}   # part of every NodeId, so rename it now",
             f"        station: {number}"
             + (f"   # answered in {seconds * 1000:.1f} ms" if seconds is not None else ""),
             f"        model: {model}",
         ]
         if firmware:
             lines.append(f"        firmware: {firmware}")
-        elif model == "mt4":
-            lines.append(
-                "        # firmware: new   # could not be told; new ones show over range as 30000"
-            )
-        elif result.role != "listen":
-            lines.append(
-                "        # writable: [200-219]   # nothing can be written until it is listed"
-            )
+        if hint:
+            lines.append(f"        {hint}")
     return "\n".join(lines) + "\n"

@@ -75,8 +75,8 @@ class LineReader:
             self._problems.add(
                 node.at("rs485"), "`rs485` is for local ports; set it on the converter"
             )
-        if keys.data_bits != 8 and not device.addressable:
-            self._problems.add(node.at("data_bits"), "Modbus RTU needs 8 data bits")
+        if keys.data_bits not in device.data_bits:
+            self._problems.add(node.at("data_bits"), f"{device.protocol.NAME} needs 8 data bits")
         self._doubt_settings(node, port, stations[:1] if self._problems else stations)
         return LineSettings(
             keys.name or "",

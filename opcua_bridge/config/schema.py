@@ -6,13 +6,13 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic.json_schema import GenerateJsonSchema
 
+from opcua_bridge.access.users import Access
 from opcua_bridge.config import fields
 from opcua_bridge.config.fields import Listed, Setting, keyword, scalar, whole
 from opcua_bridge.config.problems import Problems, suggest
-from opcua_bridge.config.settings import Access, HostPort, Security
+from opcua_bridge.config.settings import HostPort, Security
 from opcua_bridge.config.tree import Node, Section
 from opcua_bridge.devices import MODELS
-from opcua_bridge.model.address import Address, parse_range
 
 MAX_TAG_WORDS = 10_000
 
@@ -29,11 +29,7 @@ Range = Annotated[
     tuple[float, float],
     Setting(fields.low_high, type="array", items={"type": "number"}, minItems=2, maxItems=2),
 ]
-AddressRange = Annotated[
-    tuple[Address, Address] | None,
-    scalar(lambda text: None if text.lower() == "all" else parse_range(text)),
-]
-Addresses = Annotated[list[AddressRange], Listed]
+Addresses = Annotated[list[Line], Listed]  # each model parses its own
 
 
 class Keys(BaseModel):
@@ -42,7 +38,7 @@ class Keys(BaseModel):
 
 class TagKeys(Keys):
     name: Annotated[str, scalar(fields.tag_name)] = Field(description="A dot makes a folder")
-    address: Annotated[Address, scalar(Address.parse)] = Field(description="D0100 or D0100.03")
+    address: Line = Field(description="D0100 or D0100.03")
     type: Annotated[str, scalar(fields.tag_type, enum=list(fields.TYPES))] | None = None
     length: Annotated[int, whole(1, 2 * MAX_TAG_WORDS)] | None = Field(None, description="In bytes")
     count: Annotated[int, whole(1, MAX_TAG_WORDS)] | None = Field(None, description="For an array")

@@ -4,16 +4,15 @@ import os
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
+from opcua_bridge.access.users import Access, User
 from opcua_bridge.config.fields import listed
 from opcua_bridge.config.problems import Problems, suggest
 from opcua_bridge.config.schema import ServerKeys, UserKeys, WebKeys, validate
 from opcua_bridge.config.settings import (
     NO_SECURITY,
-    Access,
     HostPort,
     KeyPair,
     ServerSettings,
-    User,
     WebSettings,
 )
 from opcua_bridge.config.tree import Section, Text
@@ -41,7 +40,7 @@ def read_server(
     open_door = address.loopback and not node.get("users")
     anonymous = Access[keys.anonymous or ("write" if open_door else "none")]
     if anonymous:
-        users[""] = User("", anonymous)
+        users[""] = User("", dict.fromkeys(stations, anonymous), sees_people=not users)
     if not address.loopback and "security" not in node:
         problems.add(node.at("endpoint"), _STATE_SECURITY)
     elif not anonymous and not node.get("users") and ("anonymous" in node) == bool(keys.anonymous):
@@ -78,7 +77,9 @@ def _users(server: Section, stations: Collection[str], problems: Problems) -> di
             problems.add(node.at("name"), f"the user {keys.name} is listed twice; keep one")
         if not any((Access[keys.access], *levels.values())):
             problems.add(node.place, f"the user {keys.name} could read nothing; give some `access`")
-        users[keys.name] = User(keys.name, Access[keys.access], levels, keys.password_hash)
+        users[keys.name] = User(
+            keys.name, dict.fromkeys(stations, Access[keys.access]) | levels, keys.password_hash
+        )
     return users
 
 

@@ -2,34 +2,13 @@
 
 import ipaddress
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from enum import IntEnum
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from opcua_bridge.access.users import User
 from opcua_bridge.model.catalog import Catalog
 from opcua_bridge.model.settings import LineSettings
-
-
-class Access(IntEnum):
-    none = 0
-    read = 1
-    write = 2
-
-
-@dataclass(frozen=True)
-class User:
-    name: str  # empty for anonymous
-    access: Access
-    stations: Mapping[str, Access] = field(default_factory=dict)  # exceptions to `access`
-    password_hash: str = field(default="", repr=False)
-
-    def may(self, needed: Access, station: str | None) -> bool:
-        """What belongs to no station, such as the server's status, is open to all who get in."""
-        return station is None or self.stations.get(station, self.access) >= needed
-
-    def __str__(self) -> str:
-        return self.name or "anonymous"
 
 
 class Security(NamedTuple):

@@ -9,8 +9,8 @@ from opcua_bridge.config.schema import StationKeys, TagFileKeys, validate
 from opcua_bridge.config.settings import Table
 from opcua_bridge.config.tables import read_table
 from opcua_bridge.config.tags import TagCollector
-from opcua_bridge.config.tree import Node, Section, Text
-from opcua_bridge.devices import device_for
+from opcua_bridge.config.tree import Node, Section, Text, located
+from opcua_bridge.devices import MODELS, device_for
 from opcua_bridge.devices.device import Device
 from opcua_bridge.model.address import Address, AddressSet
 from opcua_bridge.model.catalog import Catalog
@@ -18,12 +18,7 @@ from opcua_bridge.model.settings import StationSettings
 from opcua_bridge.model.tag import Tag
 
 _BROWSED = ("words", "bits", "tags", "tag_files")
-_ONLY_FOR_PANELS = (
-    *_BROWSED,
-    *("writable", "expose", "max_words", "retry_writes", "retain"),
-    *("word_order", "byte_order", "encoding"),
-)
-_ONLY_FOR_METERS = ("firmware", "unit", "range", "history")
+_MODELS_KEYS = frozenset().union(*(model.keys for model in MODELS.values()))
 
 
 class StationReader:
@@ -52,19 +47,24 @@ class StationReader:
         device = device_for(settings)
         if given and ("model" in node) == ("model" in keys.model_fields_set):
             self._check_fit(node, keys, device, role)
-        size = device.size if device.addressable else 0
-        everything = not any(key in node for key in _BROWSED)
-        words, bits = AddressSet(size, full=everything), AddressSet(size, full=everything)
-        writable = AddressSet(size)
-        if device.addressable:
-            tags = self._panel_tags(node, keys, size, role)
-            for key, addresses in (("words", words), ("bits", bits), ("writable", writable)):
-                self._fill(addresses, node, keys, key, size)
-        else:
-            tags = {tag.name: _described(tag, keys) for tag in device.tags}
-        only = keys.expose == "listed"
+        everything = "words" in device.keys and not any(key in node for key in _BROWSED)
+        words, bits, writable = (
+            self._addresses(node, key, device, everything and key != "writable")
+            for key in ("words", "bits", "writable")
+        )
+        tags = {tag.name: _described(tag, keys) for tag in device.tags}
+        if "tags" in device.keys:
+            tags |= self._tags(node, TagCollector(keys, device, role == "listen", self._problems))
         catalog = Catalog(
-            size, tags, words, bits, writable, not everything, only, keys.poll_ms / 1000
+            ua_type=device.ua_type,
+            addresses=device.addresses,
+            tags=tags,
+            words=words | bits,
+            bits=bits,
+            writable=writable,
+            listed=not everything,
+            listed_only=keys.expose == "listed",
+            poll=keys.poll_ms / 1000,
         )
         return (settings, catalog) if given else None
 
@@ -72,16 +72,16 @@ class StationReader:
         def refuse(key: str, message: str) -> None:
             self._problems.add(node.at(key), message)
 
-        for key in _ONLY_FOR_METERS if device.addressable else _ONLY_FOR_PANELS:
-            if key in node:
-                hint = "; put it on a tag" if key in _ONLY_FOR_METERS[1:] else "; remove it"
-                refuse(key, f"`{key}` is not for a station of model {keys.model}{hint}")
+        for key in node.keys() & _MODELS_KEYS - device.keys:
+            for_a_tag = key in ("unit", "range", "history")
+            hint = "put it on a tag" if for_a_tag else "remove it"
+            refuse(key, f"`{key}` is not for a station of model {keys.model}; {hint}")
         if keys.station not in device.numbers:
             first, last = device.numbers[0], device.numbers[-1]
             refuse("station", f"model {keys.model} has station numbers {first} to {last}")
         if keys.name.lower() == "lines":
             refuse("name", "Lines is the folder of the lines' diagnostics; rename this station")
-        if role != "master" and not device.addressable:
+        if role in ("slave", "listen") and role not in device.roles:
             refuse("model", f"model {keys.model} needs a line with `role: master`")
         if keys.retain and role != "slave":
             refuse("retain", "`retain` is only for a line with `role: slave`")
@@ -90,24 +90,20 @@ class StationReader:
         if keys.expose == "listed" and not any(key in node for key in _BROWSED):
             refuse("expose", "nothing is listed; add `words`, `bits` or `tags`")
 
-    def _fill(
-        self, addresses: AddressSet, node: Section, keys: StationKeys, key: str, size: int
-    ) -> None:
-        for ends, item in zip(getattr(keys, key), listed(node.get(key)), strict=False):
-            first, last = ends or (Address(0), Address(size - 1))
-            if last.word >= size:
-                self._problems.add(
-                    item.place,
-                    f"{key}: {last} is past the last word of model {keys.model}, "
-                    f"which is {Address(size - 1)}",
-                )
-            elif key == "words" and first.bit is not None:
-                self._problems.add(item.place, f"words: {first} is a bit; list it under `bits`")
-            else:
-                addresses.add(first, last)
+    def _addresses(self, node: Section, key: str, device: Device, everything: bool) -> AddressSet:
+        found = AddressSet()
+        items = [located("all", node.place)] if everything else listed(node.get(key))
+        for item in items if key in device.keys else ():
+            try:
+                for first, last in (
+                    _ranges(item, key, device) if isinstance(item, Text) and item else ()
+                ):
+                    found.add(first, last)
+            except ValueError as error:
+                self._problems.add(item.place, f"{key}: {error}")
+        return found
 
-    def _panel_tags(self, node: Section, keys: StationKeys, size: int, role: str) -> dict[str, Tag]:
-        collector = TagCollector(keys, size, role == "listen", self._problems)
+    def _tags(self, node: Section, collector: TagCollector) -> dict[str, Tag]:
         for tag in listed(node.get("tags")):
             collector.add(tag)
         for entry in listed(node.get("tag_files")):
@@ -135,8 +131,24 @@ class StationReader:
         self.tables.append(Table(path, len(tags), sum(tag.writable for tag in tags)))
 
 
+def _ranges(text: str, key: str, device: Device) -> list[tuple[Address, Address]]:
+    """Raises ValueError."""
+    addresses = device.addresses
+    if text.strip().lower() == "all":
+        return [(Address(area.start), Address(area.end - 1)) for area in addresses.areas]
+    first, last = addresses.parse_range(text)
+    if not addresses.area(last.word):
+        raise ValueError(
+            f"{addresses.name(last)} is past the last word of model {device.settings.model}, "
+            f"which is {addresses.name(Address(addresses.size - 1))}"
+        )
+    if key == "words" and first.bit is not None:
+        raise ValueError(f"{addresses.name(first)} is a bit; list it under `bits`")
+    return [(first, last)]
+
+
 def _described(tag: Tag, keys: StationKeys) -> Tag:
-    """A meter's `unit`, `range` and `history` are those of its readings."""
+    """A station's own `unit`, `range` and `history` are those of the readings that it brings."""
     if tag.codec.kind != "Double":
         return tag
     return replace(tag, unit=keys.unit, range=keys.range, history=keys.history)

@@ -5,6 +5,7 @@ from fractions import Fraction
 from opcua_bridge.config.problems import Place, Problems
 from opcua_bridge.config.schema import StationKeys, TagKeys, validate
 from opcua_bridge.config.tree import Node, Section
+from opcua_bridge.devices.device import Device
 from opcua_bridge.model.address import Address
 from opcua_bridge.model.codecs import NUMBER_TYPES, Bits, Codec, Numbers, Scaling, Texts
 from opcua_bridge.model.reading import Span
@@ -16,11 +17,12 @@ _ONLY_FOR_NUMBERS = ("scale", "offset", "range", "unit")
 
 class TagCollector:
     def __init__(
-        self, station: StationKeys, size: int, listening: bool, problems: Problems
+        self, station: StationKeys, device: Device, listening: bool, problems: Problems
     ) -> None:
         self.tags: dict[str, Tag] = {}
         self._station = station
-        self._size = size
+        self._device = device
+        self._addresses = device.addresses
         self._listening = listening
         self._problems = problems
         self._places: dict[str, Place] = {}
@@ -31,16 +33,23 @@ class TagCollector:
         if not keys or not isinstance(node, Section):
             return
         self._claim(keys.name, node.at("name"))
+        try:
+            address = self._addresses.parse(keys.address)
+        except ValueError as error:
+            self._problems.add(node.at("address"), f"address: {error}")
+            return
         if "type" in node and not keys.type:
             return  # reported already, and guessing the type would add mistakes that are not there
-        for key, message in self._mistakes(keys, node):
+        for key, message in self._mistakes(keys, address, node):
             self._problems.add(node.at(key), f"{keys.name}: {message}")
-        span, codec = self._layout(keys)
-        if span.end > self._size:
+        span, codec = self._layout(keys, address)
+        name, area = self._addresses.name, self._addresses.area(span.start)
+        if not area or span.end > area.end:
             self._problems.add(
                 node.at("address"),
-                f"{keys.name} ends at {Address(span.end - 1)}, past the last word of model "
-                f"{self._station.model}, which is {Address(self._size - 1)}",
+                f"{keys.name} ends at {name(Address(span.end - 1))}, past the last word of model "
+                f"{self._station.model}, which is "
+                f"{name(Address((area.end if area else self._addresses.size) - 1))}",
             )
         elif span.unit > self._station.max_words:
             self._problems.add(
@@ -49,24 +58,24 @@ class TagCollector:
         poll = keys.poll_ms / 1000 if keys.poll_ms else None
         writable = keys.access == "rw"
         self.tags[keys.name] = Tag(
-            keys.name,
-            span,
-            codec,
-            writable,
-            keys.unit,
-            keys.range,
-            keys.description,
-            keys.history,
-            poll,
+            name=keys.name,
+            span=span,
+            codec=codec,
+            writable=writable,
+            unit=keys.unit,
+            range=keys.range,
+            description=keys.description,
+            history=keys.history,
+            poll=poll,
         )
 
-    def _mistakes(self, keys: TagKeys, node: Section) -> list[tuple[str, str]]:
-        type_, bit = _type(keys), keys.address.bit
+    def _mistakes(self, keys: TagKeys, address: Address, node: Section) -> list[tuple[str, str]]:
+        type_, bit, name = _type(keys, address), address.bit, self._addresses.name(address)
         found = []
         if type_ == "bool" and bit is None:
-            found.append(("address", f"a bool needs a bit, such as {keys.address}.00"))
+            found.append(("address", f"a bool needs a bit, such as {name}.00"))
         if type_ != "bool" and bit is not None:
-            found.append(("address", f"{keys.address} is a bit, so its type can only be bool"))
+            found.append(("address", f"{name} is a bit, so its type can only be bool"))
         if type_ == "string" and "length" not in node:
             found.append(("type", "a string needs `length`, in bytes"))
         if type_ != "string":
@@ -80,9 +89,9 @@ class TagCollector:
             found.append(("access", "a line with `role: listen` never writes; remove `access`"))
         return found
 
-    def _layout(self, keys: TagKeys) -> tuple[Span, Codec]:
-        type_, count, station = _type(keys), keys.count or 1, self._station
-        word, bit = keys.address.word, keys.address.bit or 0
+    def _layout(self, keys: TagKeys, address: Address) -> tuple[Span, Codec]:
+        type_, count, station = _type(keys, address), keys.count or 1, self._station
+        word, bit = address.word, address.bit or 0
         if type_ == "bool":
             return Span(word, (bit + count + 15) // 16), Bits(bit, keys.count)
         if type_ == "string":
@@ -104,7 +113,7 @@ class TagCollector:
         folders = [".".join(parts[:depth]) for depth in range(1, len(parts))]
         if parts[0] in _RESERVED:
             self._problems.add(place, f"every station has its own {parts[0]}; rename this tag")
-        elif self._is_word(parts[0]):
+        elif self._addresses.named(parts[0]):
             self._problems.add(
                 place,
                 f"the name {name} reads like an address, and the word {parts[0]} has that "
@@ -127,13 +136,6 @@ class TagCollector:
                 )
         self._places.setdefault(name, place)
 
-    def _is_word(self, name: str) -> bool:
-        try:
-            address = Address.parse(name)
-        except ValueError:
-            return False
-        return str(address) == name and address.word < self._size
 
-
-def _type(keys: TagKeys) -> str:
-    return keys.type or ("uint16" if keys.address.bit is None else "bool")
+def _type(keys: TagKeys, address: Address) -> str:
+    return keys.type or ("uint16" if address.bit is None else "bool")

@@ -1,34 +1,68 @@
-from collections.abc import Sequence
-from typing import Protocol
+"""All that the bridge needs to know of a device model."""
 
-from opcua_bridge.model.settings import PortSettings
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Sequence
+from typing import NamedTuple
+
+from opcua_bridge.model.address import AddressMap
+from opcua_bridge.model.settings import PortSettings, StationSettings
 from opcua_bridge.model.tag import Tag
-from opcua_bridge.protocols.messages import Read, WireProtocol
+from opcua_bridge.protocols.messages import Message, Read, WireProtocol
+
+Ask = Callable[[Read], Awaitable[Message | None]]  # one read, for `scan` and `diagnose`
+Verdict = tuple[str, str]  # a cause, and what to do about it
 
 
-class Device(Protocol):
-    """One station's model. The line sees it as an array of words, whatever the wire calls them."""
+class Recognised(NamedTuple):
+    model: str
+    firmware: str | None = None
+    hint: str = ""  # a line for the file that `scan` writes
+
+
+class Device(ABC):
+    """One station. The line sees it as a row of words, whatever the wire calls them."""
 
     protocol: WireProtocol
-    size: int  # words in that array
-    addressable: bool  # whether users name and write those words themselves
-    max_words: int  # in one request
-    tags: Sequence[Tag]  # those that the model brings with it
-    probes: Sequence[Read]  # harmless reads whose replies all differ in shape, cheapest first
+    ua_type: str  # in nodesets/
+    noun: str  # `scan` names the stations after it
+    addresses = AddressMap()
+    tags: Sequence[Tag] = ()  # those that the model brings with it
 
-    numbers: range  # the station numbers it can have
+    keys: frozenset[str]  # of a station and its tags, beyond those that every model takes
+    roles: Sequence[str] = ("master",)
+    numbers: range  # the station numbers that it can have
     most_on_a_line: int
     baudrate: int  # from the factory
-    stop_bits: int
-    pause_after_open: float
+    stop_bits = 1
+    data_bits: Sequence[int] = (8,)
+    pause_after_open = 0.0
 
+    max_words: int  # in one request
+    probes: Sequence[Read]  # harmless reads whose replies all differ in shape, cheapest first
+    when_silent = ""  # what else to check, for `diagnose`
+
+    def __init__(self, settings: StationSettings) -> None:
+        self.settings = settings
+
+    @abstractmethod
     def read(self, start: int, count: int) -> Read: ...
 
     def refused(self, request: Read) -> bool:
         """The device has rejected this read for good. True if `read` now asks in another way."""
+        return False
+
+    def gap(self, port: PortSettings) -> float:
+        """The silence that it needs between the end of a reply and the next request."""
+        return 0.0
 
     def unsuited(self, port: PortSettings) -> str | None:
         """The serial settings that its manual has, if these are not among them."""
+        return None
 
-    def gap(self, port: PortSettings) -> float:
-        """The silence it needs between the end of a reply and the next request."""
+    @abstractmethod
+    async def recognise(self, ask: Ask) -> Recognised | None:
+        """Something answers in this model's protocol. None if it is another model."""
+
+    async def examine(self, ask: Ask) -> Verdict | None:
+        """It answers. Does it also fit its settings?"""
+        return None

@@ -1,15 +1,16 @@
 """Autonics MT4N, MT4Y and MT4W panel meters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from opcua_bridge.devices.device import Ask, Device, Recognised
 from opcua_bridge.model.codecs import Bits, Words
 from opcua_bridge.model.reading import GOOD, Change, Quality, Rejected, Span
 from opcua_bridge.model.settings import PortSettings, StationSettings
 from opcua_bridge.model.tag import Tag
 from opcua_bridge.protocols import modbus_rtu
-from opcua_bridge.protocols.messages import Read, WireProtocol
+from opcua_bridge.protocols.messages import Data, Read, Refusal
 
 # Every reading spans all four registers, so it always has the decimal point of its own reply.
 _REGISTERS = Span(0, 4, unit=4)
@@ -31,7 +32,8 @@ class _Field:
     kind: str
     firmware: str
     range: tuple[float, float] | None
-    count: None = None
+    count = None
+    first_bit = None
 
     def decode(self, words: Words) -> tuple[Any, Quality]:
         mode, decimals = divmod(words[1], 256)
@@ -53,10 +55,11 @@ class _Field:
         raise Rejected(Quality.BadNotWritable, "meters are read-only")
 
 
-class Meter:
-    protocol: WireProtocol = modbus_rtu
-    size = _OUTPUTS.end
-    addressable = False
+class Meter(Device):
+    protocol = modbus_rtu
+    ua_type = "Mt4MeterType"
+    noun = "Meter"
+    keys = frozenset({"firmware", "unit", "range", "history"})
     max_words = _REGISTERS.length
     numbers = range(1, 100)
     most_on_a_line = 31
@@ -64,16 +67,16 @@ class Meter:
     pause_after_open = 0.5
 
     def __init__(self, settings: StationSettings) -> None:
-        self._number = settings.number
+        super().__init__(settings)
         new = settings.firmware == "new"
         self._outputs = modbus_rtu.DISCRETE_INPUTS if new else modbus_rtu.COILS
         self._output_count = 3
         self._new = new
         self.stop_bits = 2 if new else 1
-        self.probes: Sequence[Read] = [self.read(0, count) for count in range(1, 5)]
+        self.probes = [self.read(0, count) for count in range(1, 5)]
         kinds = dict.fromkeys(("Value", "HighPeak", "LowPeak"), "Double")
         kinds |= {"Decimals": "UInt16", "Mode": "String"}
-        self.tags: Sequence[Tag] = [
+        self.tags = [
             *(
                 Tag(n, _REGISTERS, _Field(n, kind, settings.firmware, settings.range))
                 for n, kind in kinds.items()
@@ -83,8 +86,8 @@ class Meter:
 
     def read(self, start: int, count: int) -> Read:
         if start < _OUTPUTS.start:
-            return Read(self._number, start, count, modbus_rtu.INPUT_REGISTERS)
-        return Read(self._number, 0, self._output_count, self._outputs)
+            return Read(self.settings.number, start, count, modbus_rtu.INPUT_REGISTERS)
+        return Read(self.settings.number, 0, self._output_count, self._outputs)
 
     def refused(self, request: Read) -> bool:
         """The old manual lists one coil whose byte holds all three outputs, so a meter may refuse
@@ -102,3 +105,16 @@ class Meter:
     def gap(self, port: PortSettings) -> float:
         """The manual's 4.2 ms at 9600 baud, after the NUL that follows each reply."""
         return max(0.0042 * 9600 / port.baudrate, 0.00175) + port.byte_time
+
+    async def recognise(self, ask: Ask) -> Recognised | None:
+        """The firmwares differ in the function that has the outputs, if the meter has any."""
+        for firmware in ("old", "new"):
+            meter = Meter(replace(self.settings, firmware=firmware))
+            for _ in range(2):
+                reply = await ask(request := meter.read(_OUTPUTS.start, 1))
+                if isinstance(reply, Data):
+                    return Recognised("mt4", firmware)
+                if isinstance(reply, Refusal):
+                    meter.refused(request)
+        hint = "# firmware: new   # could not be told; new ones show over range as 30000"
+        return Recognised("mt4", hint=hint)

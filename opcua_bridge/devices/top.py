@@ -1,39 +1,90 @@
 """M2I TOP, XTOP and HTOP touch panels: one flat memory of words."""
 
-from collections.abc import Sequence
+import re
+import unicodedata
 
-from opcua_bridge.model.settings import PortSettings, StationSettings
-from opcua_bridge.model.tag import Tag
+from opcua_bridge.devices.device import Ask, Device, Recognised, Verdict
+from opcua_bridge.model.address import Address, AddressMap, Area
+from opcua_bridge.model.settings import StationSettings
 from opcua_bridge.protocols import m2i
-from opcua_bridge.protocols.messages import Read, WireProtocol
+from opcua_bridge.protocols.messages import Data, Read
+
+SIZES = {"top": 10_000, "xtop": 5120, "htop": 5120}
+
+_HINT = "# writable: [200-219]   # nothing can be written until it is listed"
+_ADDRESS = re.compile(r"(?:D|SYS)? ?([0-9]{1,9})(?:\.([0-9]{1,2}))?", re.IGNORECASE | re.ASCII)
 
 
-class Panel:
-    protocol: WireProtocol = m2i
-    addressable = True
-    tags: Sequence[Tag] = ()
+class PanelAddresses(AddressMap):
+    example = "D0100"
+
+    def __init__(self, size: int) -> None:
+        self.areas = [Area(0, size)]
+
+    def parse(self, text: str) -> Address:
+        # NFKC turns the full-width digits of a Korean keyboard into plain ones.
+        match = _ADDRESS.fullmatch(unicodedata.normalize("NFKC", text).strip())
+        if not match:
+            raise ValueError(
+                f"{text!r} is not an address; write a decimal word such as D0100, "
+                "or a bit such as D0100.03"
+            )
+        return Address(int(match[1]), self._bit(match[2], text))
+
+    def name(self, address: Address) -> str:
+        word, bit = address
+        return f"D{word:04}" if bit is None else f"D{word:04}.{bit:02}"
+
+
+class Panel(Device):
+    protocol = m2i
+    ua_type = "TopPanelType"
+    noun = "Panel"
+    keys = frozenset(
+        {
+            *("words", "bits", "tags", "tag_files", "writable", "expose", "max_words"),
+            *("retry_writes", "retain", "word_order", "byte_order", "encoding"),
+        }
+    )
+    roles = ("master", "slave", "listen")
     numbers = range(100)
     most_on_a_line = 100
     baudrate = 115200
-    stop_bits = 1
-    pause_after_open = 0.0
+    data_bits = (7, 8)
+    when_silent = " that the panel runs the TOP Slave driver on this port,"
 
-    def __init__(self, settings: StationSettings, size: int) -> None:
-        self._number = settings.number
-        self.size = size
+    def __init__(self, settings: StationSettings) -> None:
+        super().__init__(settings)
+        self._size = SIZES[settings.model]
+        self.addresses = PanelAddresses(self._size)
         self.max_words = settings.max_words
         # The guard against late replies needs two lengths, even if max_words is 1.
         longest = max(2, min(4, settings.max_words))
-        self.probes: Sequence[Read] = [self.read(0, count) for count in range(1, longest + 1)]
+        self.probes = [self.read(0, count) for count in range(1, longest + 1)]
 
     def read(self, start: int, count: int) -> Read:
-        return Read(self._number, start, count)
+        return Read(self.settings.number, start, count)
 
-    def refused(self, request: Read) -> bool:
-        return False
+    async def recognise(self, ask: Ask) -> Recognised:
+        for _ in range(2):
+            if isinstance(await ask(self.read(SIZES["top"] - 1, 1)), Data):
+                return Recognised("top", hint=_HINT)
+        return Recognised("xtop", hint=_HINT)
 
-    def unsuited(self, port: PortSettings) -> str | None:
+    async def examine(self, ask: Ask) -> Verdict | None:
+        count = self.max_words
+        while count > 1 and not isinstance(await ask(self.read(0, count)), Data):
+            count //= 2
+        if count < self.max_words:
+            return "long reads failing", (
+                f"It answers {count} words at a time, but not {self.max_words}. Set "
+                f"`max_words: {count}`. "
+                "If it should take more, check the cable and its termination."
+            )
+        if not isinstance(await ask(self.read(self._size - 1, 1)), Data):
+            return "wrong model", (
+                f"It has no {self.addresses.name(Address(self._size - 1))}, as model "
+                f"{self.settings.model} would. "
+                "For an XTOP or HTOP, set `model: xtop`."
+            )
         return None
-
-    def gap(self, port: PortSettings) -> float:
-        return 0.0

@@ -45,7 +45,7 @@ class BaseStation(ABC):
         self.settings = settings
         self.health = StationHealth()
         self.device = device_for(settings)
-        self.memory = Memory(self.device.size, hold=hold, pieced=pieced)
+        self.memory = Memory(hold=hold, pieced=pieced)
         self._context = context
         self._loop = asyncio.get_running_loop()
         self._announced: bool | None = None
@@ -57,6 +57,9 @@ class BaseStation(ABC):
         self.memory.add(subscriber)
         subscriber.notify(self.memory.present(span))
         return subscriber
+
+    def cached(self, span: Span, max_age: float) -> Sample | None:
+        return self.memory.present(span)
 
     async def read(self, spans: Sequence[Span], max_age: float) -> list[Sample]:
         return [self.memory.present(span) for span in spans]

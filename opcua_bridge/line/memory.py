@@ -3,9 +3,8 @@
 import asyncio
 import math
 import time
-from array import array
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from operator import attrgetter
 
@@ -46,14 +45,14 @@ class Subscriber:
 
 
 class Memory:
-    def __init__(self, size: int, *, hold: bool, pieced: Quality | None) -> None:
+    def __init__(self, *, hold: bool, pieced: Quality | None) -> None:
         """`pieced` is the quality of a value whose words came in different frames.
 
         With None such a value is withheld: half of a new float and half of an old one is neither.
         """
-        self.values = array("H", [0]) * size
-        self.stamps: list[Stamp | None] = [None] * size
-        self.longest = size  # a longer span cannot come in one frame, so only its units must
+        self.stamps: dict[int, Stamp] = {}  # of the words that are known
+        self.longest = math.inf  # a longer span cannot come in one frame, so only its units must
+        self._values: dict[int, int] = {}
         self.outage: Quality | None = None
         self._hold = hold
         self._discarded = False
@@ -85,17 +84,17 @@ class Memory:
                 del self._spans[word]
                 self._waiting.pop(word, None)
 
-    def store(self, start: int, words: Sequence[int], stamp: Stamp) -> None:
+    def store(self, start: int, words: tuple[int, ...], stamp: Stamp) -> None:
         end = start + len(words)
-        old, new = self.values[start:end], array("H", words)
-        self.values[start:end] = new
-        self.stamps[start:end] = [stamp] * len(new)
+        places, values, spans = range(start, end), self._values, self._spans
         touched: dict[Span, None] = {}
-        if old != new and self._spans:
-            for word, before, after in zip(range(start, end), old, new, strict=True):
+        if (old := tuple(map(values.get, places))) != words:
+            for word, before, after in zip(places, old, words, strict=True):
                 if before != after:
-                    for span in self._spans.get(word, ()):
+                    values[word] = after
+                    for span in spans.get(word, ()):
                         touched[span] = None
+        self.stamps.update(dict.fromkeys(places, stamp))
         if self._waiting:
             for word in range(start, end):
                 for span in self._waiting.pop(word, ()):
@@ -105,8 +104,15 @@ class Memory:
             complete = self._pieced is not None or span.start + span.length <= end
             self._offer(span, self.sample(span) if complete else None, stamp.at)
 
+    def words(self, start: int, count: int) -> tuple[int, ...]:
+        """Known or not; one that was never stored is 0."""
+        if count == 1:
+            return (self._values.get(start, 0),)
+        return tuple(self._values.get(word, 0) for word in range(start, start + count))
+
     def forget(self, start: int, count: int) -> None:
-        self.stamps[start : start + count] = [None] * count
+        for word in range(start, start + count):
+            self.stamps.pop(word, None)
 
     def fail(self, start: int, count: int, quality: Quality) -> None:
         """These words could not be read, though the station answers."""
@@ -123,7 +129,7 @@ class Memory:
 
     def discard(self, quality: Quality) -> None:
         """An outage in which no value is held."""
-        self.forget(0, len(self.stamps))
+        self.stamps.clear()
         self._discarded = True
         self.begin_outage(quality)
 
@@ -159,16 +165,25 @@ class Memory:
 
     def read_at(self, start: int, end: int) -> float:
         """When the oldest of these words arrived."""
-        return min(stamp.at if stamp else -math.inf for stamp in set(self.stamps[start:end]))
+        if end - start == 1:
+            return only.at if (only := self.stamps.get(start)) else -math.inf
+        return min(
+            stamp.at if stamp else -math.inf
+            for stamp in set(map(self.stamps.get, range(start, end)))
+        )
 
     def sample(self, span: Span) -> Sample | None:
         """What the words hold, or None if they make no value that may be shown."""
         start, length, unit = span
-        oldest = shown = self.stamps[start]
+        oldest = shown = self.stamps.get(start)
         if oldest is None or shown is None:
             return None
         quality = GOOD
-        if length > 1 and (stamps := self.stamps[start : start + length]).count(oldest) < length:
+        if (
+            length > 1
+            and (stamps := [*map(self.stamps.get, range(start, start + length))]).count(oldest)
+            < length
+        ):
             known = [stamp for stamp in stamps if stamp]
             if len(known) < length:
                 return None
@@ -183,7 +198,7 @@ class Memory:
             if not self._hold:
                 return None
             quality = HELD
-        return Sample(tuple(self.values[start : start + length]), quality, shown.time)
+        return Sample(self.words(start, length), quality, shown.time)
 
     def present(self, span: Span) -> Sample:
         """The sample, or else the reason that there is none."""
@@ -219,5 +234,5 @@ class Memory:
     def _wait_for_words(self, span: Span) -> None:
         word = span.end - 1
         if self._pieced is not None:  # words arrive in any order, so wait for a missing one
-            word = next((w for w in range(span.start, span.end) if not self.stamps[w]), word)
+            word = next((w for w in range(span.start, span.end) if w not in self.stamps), word)
         self._waiting.setdefault(word, set()).add(span)

@@ -1,47 +1,68 @@
 """Which names a station has, which of them are browsable, and which may be written."""
 
+import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
-from opcua_bridge.model.address import Address, AddressSet
+from opcua_bridge.model.address import Address, AddressMap, AddressSet
+from opcua_bridge.model.codecs import NUMBER_TYPES, Bits, Numbers
+from opcua_bridge.model.reading import Span
 from opcua_bridge.model.tag import Tag
 
+MOST_REMEMBERED = 10_000  # raw words and bits, since clients that poll name them again and again
 
-@dataclass(frozen=True, eq=False)
+_WORD = Numbers(NUMBER_TYPES["uint16"])
+_BITS = [Bits(bit) for bit in range(16)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Catalog:
-    size: int  # raw words that have an address; none on a meter
+    ua_type: str  # the station's, in the NodeSet
+    addresses: AddressMap
     tags: dict[str, Tag]
-    words: AddressSet
+    words: AddressSet  # browsable, as are the words of browsable bits
     bits: AddressSet
     writable: AddressSet
     listed: bool  # the file says what is browsable; if not, everything is
     listed_only: bool
     poll: float
+    _remembered: dict[str, Tag] = field(default_factory=dict)
 
-    def find(self, name: str) -> Tag | None:
+    def find(self, name: str, *, remember: bool = False) -> Tag | None:
         """By the exact name that its NodeId has after the station's."""
-        if tag := self.tags.get(name):
+        if tag := self.tags.get(name) or self._remembered.get(name):
             return tag
-        try:
-            address = Address.parse(name)
-        except ValueError:
-            return None
-        return self.at(address) if str(address) == name else None
+        address = self.addresses.named(name)
+        tag = self.at(address) if address else None
+        if tag and remember and len(self._remembered) < MOST_REMEMBERED:
+            self._remembered[name] = tag
+        return tag
 
     def at(self, address: Address) -> Tag | None:
-        if address.word >= self.size or (self.listed_only and not self.browsable(address)):
+        area = self.addresses.area(address.word)
+        if not area or (self.listed_only and not self.browsable(address)):
             return None
-        return Tag.raw(address, writable=address in self.writable)
+        codec = _BITS[address.bit or 0] if area.holds_bits or address.bit is not None else _WORD
+        return Tag(
+            self.addresses.name(address), Span(address.word), codec, address in self.writable
+        )
+
+    def address_of(self, tag: Tag) -> Address:
+        area = self.addresses.area(tag.span.start)
+        return Address(tag.span.start, None if area and area.holds_bits else tag.codec.first_bit)
+
+    def spelt(self, tag: Tag) -> str:
+        """Its address as users write it. Empty for a tag that the model brings."""
+        return self.addresses.name(self.address_of(tag))
 
     def browsable(self, address: Address) -> bool:
         if address.bit is not None:
             return address in self.bits
-        return self.words.touches(address.word) or self.bits.touches(address.word)
+        return any(True for _ in self.words.words(address.word, address.word + 1))
 
-    def browsable_words(self, start: int = 0, end: int | None = None) -> Iterator[int]:
-        end = self.size if end is None else min(end, self.size)
-        return (word for word in range(start, end) if self.browsable(Address(word)))
+    def browsable_words(self, start: int = 0, end: int = sys.maxsize) -> Iterator[int]:
+        return self.words.words(start, end)
 
     def count(self) -> int:
         """How many tags, words and bits are browsable."""

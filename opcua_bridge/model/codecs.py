@@ -44,6 +44,10 @@ class Codec(Protocol):
     def count(self) -> int | None:
         """The length of the array, or None for a single value."""
 
+    @property
+    def first_bit(self) -> int | None:
+        """Where it starts in its first word, unless it takes whole words."""
+
     def decode(self, words: Words) -> tuple[Any, Quality]: ...
 
     def encode(self, values: Sequence[Any], start: int, first: int) -> Change:
@@ -95,6 +99,7 @@ class Numbers:
     count: int | None = None
     high_first: bool = False
     scaling: Scaling | None = None
+    first_bit = None
 
     @property
     def kind(self) -> str:
@@ -150,7 +155,7 @@ class Numbers:
 class Bits:
     """One bit, or a run of them that may go on into the following words."""
 
-    bit: int
+    first_bit: int
     count: int | None = None
     kind: str = "Boolean"
 
@@ -159,12 +164,12 @@ class Bits:
 
     def decode(self, words: Words) -> tuple[Any, Quality]:
         if self.count is None:
-            return bool(words[0] >> self.bit & 1), GOOD
-        places = range(self.bit, self.bit + self.count)
+            return bool(words[0] >> self.first_bit & 1), GOOD
+        places = range(self.first_bit, self.first_bit + self.count)
         return [bool(words[place // 16] >> place % 16 & 1) for place in places], GOOD
 
     def encode(self, values: Sequence[Any], start: int, first: int) -> Change:
-        skipped, bit = divmod(self.bit + first, 16)
+        skipped, bit = divmod(self.first_bit + first, 16)
         length = (bit + len(values) + 15) // 16
         words, masks = [0] * length, [0] * length
         for place, value in enumerate(values, bit):
@@ -182,6 +187,7 @@ class Texts:
     encoding: str = "utf-8"
     high_first: bool = False
     kind: str = "String"
+    first_bit = None
 
     def __str__(self) -> str:
         order = " high_first" if self.high_first else ""

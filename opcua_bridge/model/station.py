@@ -54,6 +54,9 @@ class Station(Protocol):
     ) -> Watch:
         """Deliver the first sample, then each changed one (or `every` one), until cancelled."""
 
+    def cached(self, span: Span, max_age: float) -> Sample | None:
+        """What `read` would return, if that needs no request."""
+
     async def read(self, spans: Sequence[Span], max_age: float) -> list[Sample]: ...
 
     def write(self, changes: Sequence[Change], timeout: float) -> asyncio.Future[list[Quality]]:

@@ -4,12 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from opcua_bridge.model.address import Address
-from opcua_bridge.model.codecs import NUMBER_TYPES, Bits, Codec, Numbers, shortest_float32
+from opcua_bridge.model.codecs import Codec, shortest_float32
 from opcua_bridge.model.reading import GOOD, Change, Quality, Reading, Rejected, Sample, Span
-
-_WORD = Numbers(NUMBER_TYPES["uint16"])
-_BITS = [Bits(bit) for bit in range(16)]
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,15 +19,6 @@ class Tag:
     description: str = ""
     history: bool = False
     poll: float | None = None  # seconds; None for the station's
-
-    @classmethod
-    def raw(cls, address: Address, *, writable: bool = False) -> "Tag":
-        codec = _WORD if address.bit is None else _BITS[address.bit]
-        return cls(str(address), Span(address.word), codec, writable)
-
-    @property
-    def address(self) -> Address:
-        return Address(self.span.start, self.codec.bit if isinstance(self.codec, Bits) else None)
 
     @property
     def type_name(self) -> str:

@@ -9,8 +9,9 @@ from typing import Any
 from asyncua import ua
 
 from opcua_bridge.ua import limits
+from opcua_bridge.ua.audit import Audit, is_about_security
+from opcua_bridge.ua.roster import Roster
 from opcua_bridge.ua.session import Call
-from opcua_bridge.ua.sessions import Sessions
 from opcua_bridge.ua.stack import encoding
 from opcua_bridge.ua.stack.channel import Channel
 from opcua_bridge.ua.stack.decoding import RequestReader
@@ -18,73 +19,74 @@ from opcua_bridge.ua.status import Refused, Status
 
 log = logging.getLogger(__name__)
 
-# A service returns its response; or something to await for it, while the connection's further
-# requests go on; or None, if it answers by itself later.
-Service = Callable[[Call], Awaitable[Any]]
+# Given its parameters, a service returns its response; or something to await for it, while the
+# connection's further requests go on; or None, if it answers by itself later.
+Service = Callable[[Call, Any], Awaitable[Any]]
 
 _SESSIONLESS = ("GetEndpoints", "FindServers", "CreateSession", "ActivateSession", "CloseSession")
 
 
 class Dispatcher:
-    def __init__(self, services: Mapping[str, Service], sessions: Sessions) -> None:
-        self._sessions = sessions
-        self._services = {
-            ua.NodeId(getattr(ua.ObjectIds, f"{name}Request_Encoding_DefaultBinary")): (
-                name,
-                service,
-            )
-            for name, service in services.items()
+    def __init__(self, services: Mapping[str, Service], roster: Roster, audit: Audit) -> None:
+        self._services = services
+        self._roster = roster
+        self._summary = audit.summary
+        self._names = {
+            ua.NodeId(getattr(ua.ObjectIds, f"{name}Request_Encoding_DefaultBinary")): name
+            for name in services
         }
 
     async def serve(self, channel: Channel, request_id: int, body: bytes, at: float) -> None:
         reader = RequestReader(body)
         call = Call(channel, request_id, reader.header, at)
-        await _guarded(call, self._start(call, reader, len(body)))
+        await self._guarded(call, self._start(call, reader, len(body)))
 
     async def _start(self, call: Call, reader: RequestReader, size: int) -> None:
-        if reader.type_id not in self._services:  # among them all that would change the nodes
+        if not (name := self._names.get(reader.type_id)):  # among them all that change the nodes
             raise Refused(Status.BadServiceUnsupported)
-        name, service = self._services[reader.type_id]
+        call.service = name
         if name not in _SESSIONLESS:
-            call.session = self._sessions.of(call)
-            call.held_up = call.session.transit.delay(call.header.Timestamp, call.arrived_at)
+            session = call.session = self._roster.of(call)
+            session.requests[name] += 1
+            call.held_up = session.transit.delay(call.header.Timestamp, call.arrived_at)
         elif size > limits.SESSIONLESS_BYTES:
             raise Refused(Status.BadRequestTooLarge)
-        call.parameters = await reader.parameters(getattr(ua, f"{name}Request"))
-        response = await service(call)
+        asked = await reader.parameters(getattr(ua, f"{name}Request"))
+        response = await self._services[name](call, asked)
         if inspect.isawaitable(response):
-            _later(call, asyncio.ensure_future(response), size)
+            self._later(call, asyncio.ensure_future(response), size)
         elif response is not None:
             await _respond(call, response)
 
+    def _later(self, call: Call, pending: asyncio.Future[Any], size: int) -> None:
+        async def finish() -> None:
+            await _respond(call, await pending)
 
-def _later(call: Call, pending: asyncio.Future[Any], size: int) -> None:
-    async def finish() -> None:
-        await _respond(call, await pending)
+        def forget(task: asyncio.Task[None]) -> None:
+            pending.cancel()  # also if the task was cancelled before it began
+            answering.close()
+            del call.session.unfinished[call]
+            call.channel.tasks.discard(task)
+            call.channel.hold(-size)
 
-    def forget(task: asyncio.Task[None]) -> None:
-        pending.cancel()  # also if the task was cancelled before it began
-        answering.close()
-        call.channel.tasks.discard(task)
-        call.channel.hold(-size)
+        answering = finish()
+        task = call.session.unfinished[call] = asyncio.create_task(self._guarded(call, answering))
+        call.channel.tasks.add(task)
+        call.channel.hold(size)
+        task.add_done_callback(forget)
 
-    answering = finish()
-    task = asyncio.create_task(_guarded(call, answering))
-    call.channel.tasks.add(task)
-    call.channel.hold(size)
-    task.add_done_callback(forget)
+    async def _guarded(self, call: Call, work: Awaitable[None]) -> None:
+        try:
+            await work
+        except Refused as refusal:
+            self._summary.RejectedRequestsCount += 1
+            self._summary.SecurityRejectedRequestsCount += is_about_security(refusal.status)
+            call.fail(refusal.status)
+        except Exception:
+            log.exception("A request from %s failed", call.channel.peer)
+            call.fail(Status.BadInternalError)
 
 
 async def _respond(call: Call, response: Any) -> None:
     response.ResponseHeader.RequestHandle = call.header.RequestHandle
     call.channel.send(call.request_id, await encoding.response(response, call.most_bytes))
-
-
-async def _guarded(call: Call, work: Awaitable[None]) -> None:
-    try:
-        await work
-    except Refused as refusal:
-        call.fail(refusal.status)
-    except Exception:
-        log.exception("A request from %s failed", call.channel.peer)
-        call.fail(Status.BadInternalError)

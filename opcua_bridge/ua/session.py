@@ -2,25 +2,24 @@
 
 import asyncio
 import secrets
-from collections import deque
+from collections import Counter
 from dataclasses import dataclass, field
-from datetime import datetime
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from datetime import UTC, datetime
+from typing import Any, Generic, TypeVar
 
 from asyncua import ua
 
-from opcua_bridge.config.settings import Access, Security, User
+from opcua_bridge.access.logins import Logins
+from opcua_bridge.access.users import NOBODY, User
+from opcua_bridge.config.settings import Security
 from opcua_bridge.ua import limits
+from opcua_bridge.ua.space.node import SERVER
 from opcua_bridge.ua.stack import encoding
 from opcua_bridge.ua.stack.channel import Channel
 from opcua_bridge.ua.status import Refused, Status
-
-if TYPE_CHECKING:
-    from opcua_bridge.ua.subscription import Subscription
+from opcua_bridge.ua.transit import Transit
 
 T = TypeVar("T")
-
-NOBODY = User("", Access.none)
 
 
 class Continuations(Generic[T]):
@@ -43,79 +42,67 @@ class Continuations(Generic[T]):
         return self._points.pop(point)[1]
 
 
-class Transit:
-    """How much longer than usual a request took to reach us, whatever the client's clock says.
-
-    TCP delivers a request that a broken network has held up, long after its sender gave up.
-    """
-
-    DRIFT = 0.001  # more than any two working clocks differ by
-    LATE = 0.1
-    STEADY = 0.3  # held-up requests arrive in a burst; lateness that stays the same is a set clock
-
-    def __init__(self) -> None:
-        self._sent = self._arrived = self._usual = self._delay = 0.0
-        self._late: tuple[float, float] | None = None  # since when requests have had this offset
-
-    def delay(self, timestamp: datetime, arrived: float) -> float:
-        sent = timestamp.timestamp()
-        if sent == self._sent:  # in one burst, or from a client with no clock
-            return self._delay
-        offset = arrived - sent
-        self._usual = min(offset, self._usual + self.DRIFT * (arrived - self._arrived))
-        if offset - self._usual < self.LATE:
-            self._late = None
-        elif not self._late or abs(offset - self._late[1]) > self.LATE:
-            self._late = arrived, offset
-        steady = self._late is not None and arrived - self._late[0] >= self.STEADY
-        set_back = sent < self._sent - 1  # less may be a client's threads overtaking each other
-        if steady or set_back or not self._sent:
-            self._usual, self._late = offset, None
-        self._sent, self._arrived, self._delay = sent, arrived, offset - self._usual
-        return self._delay
-
-
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class Session:
     name: str
-    application: str
-    application_uri: str
+    client: ua.ApplicationDescription
+    endpoint_url: str
     channel: Channel
     security: Security
-    certificate: bytes | None
+    chain: tuple[bytes, ...]  # the client's certificate and its issuers
+    logins: Logins
     timeout: float
     active_at: float
-    id: Any = field(default_factory=lambda: ua.NodeId(secrets.randbits(31) + 1, 1))
-    token: Any = field(default_factory=lambda: ua.NodeId(secrets.token_bytes(32)))
+    most_bytes: int
+    id: ua.NodeId = field(
+        default_factory=lambda: ua.NodeId(f"Session.{secrets.token_hex(8)}", SERVER)
+    )
+    token: ua.NodeId = field(default_factory=lambda: ua.NodeId(secrets.token_bytes(32)))
     nonce: bytes = field(default_factory=lambda: secrets.token_bytes(32))
-    user: User = NOBODY
+    created: datetime = field(default_factory=lambda: datetime.now(UTC))
+    admitted: User = NOBODY  # as they were when they logged in
     closed: bool = False
-    most_bytes: int = limits.MESSAGE_BYTES
     transit: Transit = field(default_factory=Transit)
-    subscriptions: dict[int, "Subscription"] = field(default_factory=dict)
-    publishes: deque[tuple["Call", list[int]]] = field(default_factory=deque)  # with ack results
-    notices: deque[Any] = field(default_factory=lambda: deque(maxlen=limits.SUBSCRIPTIONS))
     browses: Continuations[Any] = field(default_factory=Continuations)
     history_reads: Continuations[Any] = field(default_factory=Continuations)
-    writes: set[asyncio.Future[Any]] = field(default_factory=set)
+    unfinished: dict["Call", asyncio.Task[None]] = field(default_factory=dict)
+    writes: dict[asyncio.Future[Any], str] = field(default_factory=dict)  # each with its station
+    requests: Counter[str] = field(default_factory=Counter)  # by service
+    errors: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def user(self) -> User:
+        """With the rights of this moment."""
+        return self.logins.current(self.admitted)
 
     @property
     def activated(self) -> bool:
-        return self.user is not NOBODY
+        return self.admitted is not NOBODY
 
     @property
     def left(self) -> bool:
         return self.closed or self.channel.closed
+
+    def withdraw_writes(self) -> None:
+        """Those still waiting that its user may no longer make."""
+        for write, station in list(self.writes.items()):
+            if self.closed or not self.user.may_write(station):
+                write.cancel()
+
+    def __str__(self) -> str:
+        return (
+            f"{self.client.ApplicationName.Text or self.name or 'A client'} at {self.channel.peer}"
+        )
 
 
 @dataclass(slots=True, eq=False)
 class Call:
     channel: Channel
     request_id: int
-    header: Any
+    header: ua.RequestHeader
     arrived_at: float  # on the loop's clock
     session: Session = field(init=False)  # unset for the services that need none
-    parameters: Any = None
+    service: str = ""
     held_up: float = 0.0  # in the network, as best we can tell
 
     def time_left(self, longest: float) -> float:
@@ -127,12 +114,14 @@ class Call:
         session = getattr(self, "session", None)
         return min(self.channel.most_bytes, session.most_bytes if session else limits.MESSAGE_BYTES)
 
-    def respond(self, response: Any) -> None:
+    def respond(self, response: ua.PublishResponse | ua.ServiceFault) -> None:
         """For a response that is small, or encoded in the main already."""
         response.ResponseHeader.RequestHandle = self.header.RequestHandle
         self.channel.send(self.request_id, encoding.structure(response))
 
     def fail(self, status: int) -> None:
+        if session := getattr(self, "session", None):
+            session.errors[self.service] += 1
         fault = ua.ServiceFault()
         fault.ResponseHeader.ServiceResult = ua.StatusCode(status)
         self.respond(fault)

@@ -9,12 +9,12 @@ from importlib import resources
 
 from aiohttp import web
 
-from opcua_bridge.config.logins import Logins
+from opcua_bridge.access.logins import Logins
 from opcua_bridge.config.settings import HostPort, KeyPair, WebSettings
 from opcua_bridge.model.errors import Failure, cannot_listen
 from opcua_bridge.model.plant import Client, Plant
 from opcua_bridge.web.api import Api
-from opcua_bridge.web.gate import USER, Gate
+from opcua_bridge.web.gate import Gate, user_of
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ async def serve(
     async def metrics(request: web.Request) -> web.Response:
         from opcua_bridge.web.metrics import render
 
-        text = render(plant, request[USER], len(clients()))
+        text = render(plant, user_of(request), len(clients()))
         return web.Response(
             body=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
         )

@@ -1,4 +1,4 @@
-"""What the page's script asks for. These routes belong to the page, and are no public API."""
+"""What the page's script asks for. Other programs may too: docs/operating.md lists the routes."""
 
 import asyncio
 import contextlib
@@ -10,7 +10,7 @@ from dataclasses import asdict
 from aiohttp import web
 
 from opcua_bridge import __version__
-from opcua_bridge.config.settings import Access, User
+from opcua_bridge.access.users import CLIENTS, User, scope_of
 from opcua_bridge.model.address import Address
 from opcua_bridge.model.catalog import Catalog
 from opcua_bridge.model.pacing import paced
@@ -18,7 +18,7 @@ from opcua_bridge.model.plant import Client, Entry, Plant
 from opcua_bridge.model.reading import Quality, Reading, Sample
 from opcua_bridge.model.station import Line
 from opcua_bridge.model.tag import Tag
-from opcua_bridge.web.gate import USER
+from opcua_bridge.web.gate import user_of
 
 MOST_ROWS = 100
 MOST_WORDS = 400
@@ -32,8 +32,8 @@ class Api:
         self._clients = clients
 
     async def status(self, request: web.Request) -> web.Response:
-        user = request[USER]
-        stations = {n: e for n, e in self._plant.stations.items() if user.may(Access.read, n)}
+        user = user_of(request)
+        stations = {n: e for n, e in self._plant.stations.items() if user.sees(scope_of(n))}
         lines = [
             {
                 "name": name,
@@ -46,8 +46,7 @@ class Api:
             }
             for name, line in self._plant.lines.items()
         ]
-        sees_all = len(stations) == len(self._plant.stations)
-        clients = [client._asdict() for client in self._clients()] if sees_all else None
+        clients = [client._asdict() for client in self._clients()] if user.sees(CLIENTS) else None
         return web.json_response(
             {"version": __version__, "user": user.name, "lines": lines, "clients": clients}
         )
@@ -57,12 +56,12 @@ class Api:
         names = await _search(entry.catalog, request.query.get("q", "").strip())
         start, count = _number(request, "start", 10**6), _number(request, "count", MOST_ROWS)
         tags = [tag for name in names[start : start + count] if (tag := entry.catalog.find(name))]
-        readings, now = await _read(entry, tags), time.time()
+        readings, now = await self._read(request, entry, tags), time.time()
         rows = [
             {
                 "name": tag.name,
                 "node_id": f"ns=2;s={entry.station.settings.name}.{tag.name}",
-                "address": str(tag.address) if entry.catalog.size else "",
+                "address": entry.catalog.spelt(tag),
                 "type": tag.type_name,
                 "unit": tag.unit,
                 "description": tag.description,
@@ -81,7 +80,7 @@ class Api:
         tags = [
             tag for word in range(start, start + count) if (tag := entry.catalog.at(Address(word)))
         ]
-        readings = zip(tags, await _read(entry, tags), strict=True)
+        readings = zip(tags, await self._read(request, entry, tags), strict=True)
         return web.json_response(
             {tag.span.start: [each.value, each.quality.name] for tag, each in readings}
         )
@@ -90,31 +89,38 @@ class Api:
         line = self._plant.lines.get(request.query.get("line", ""))
         if not line:
             raise web.HTTPNotFound(text="There is no such line.")
-        if not self._traceable(line, request[USER]):
-            raise web.HTTPForbidden(text="Its frames hold words that this user may not read.")
         frames, after = list(line.trace), _number(request, "after", 2**62)
         if frames and after > frames[-1].number:  # a reload has restarted the line
             after = 0
         new = [frame for frame in frames if frame.number > after]
-        return web.json_response(
-            [
-                [*frame[:3], frame.data.hex(" ").upper(), str(frame.meaning)]
-                async for frame in paced(new)
-            ]
-        )
+        rows = [
+            [*frame[:3], frame.data.hex(" ").upper(), str(frame.meaning)]
+            async for frame in paced(new)
+        ]
+        if not self._traceable(line, user_of(request)):
+            raise web.HTTPForbidden(text="Its frames hold words that this user may not read.")
+        return web.json_response(rows)
+
+    async def _read(self, request: web.Request, entry: Entry, tags: list[Tag]) -> list[Reading]:
+        samples = [Sample((), Quality.BadTimeout, time.time())] * len(tags)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(LONGEST_WAIT):
+                samples = await entry.station.read([tag.span for tag in tags], FRESH_ENOUGH)
+        self._entry(request)  # a reload may have taken the station, or the right to it
+        return [tag.decode(sample) for tag, sample in zip(tags, samples, strict=True)]
 
     def _entry(self, request: web.Request) -> Entry:
         name = request.query.get("station", "")
         if name not in self._plant.stations:
             raise web.HTTPNotFound(text="There is no such station.")
-        if not request[USER].may(Access.read, name):
+        if not user_of(request).sees(scope_of(name)):
             raise web.HTTPForbidden(text="This user may not read this station.")
         return self._plant.stations[name]
 
     def _traceable(self, line: Line, user: User) -> bool:
         names = [station.name for station in line.settings.stations]
         return all(
-            user.may(Access.read, n) and not self._plant.stations[n].catalog.listed_only
+            user.sees(scope_of(n)) and not self._plant.stations[n].catalog.listed_only
             for n in names
         )
 
@@ -122,35 +128,33 @@ class Api:
 def _station(entry: Entry) -> dict[str, object]:
     settings = entry.station.settings
     described = {"name": settings.name, "number": settings.number, "model": settings.model}
-    return described | {"size": entry.catalog.size, **asdict(entry.station.health)}
+    return described | {"size": entry.catalog.addresses.size, **asdict(entry.station.health)}
 
 
 async def _search(catalog: Catalog, text: str) -> list[str]:
     """Tags by name or description. An address finds the tags on it, and itself with its bits."""
     address, wanted = None, text.casefold()
     with contextlib.suppress(ValueError):
-        address = Address.parse(text)
+        address = catalog.addresses.parse(text)
     names = [
         tag.name
         async for tag in paced(catalog.tags.values())
         if wanted in tag.name.casefold()
         or wanted in tag.description.casefold()
-        or (address and catalog.size and tag.span.start <= address.word < tag.span.end)
+        or (address and tag.span.start <= address.word < tag.span.end)
     ]
     if address:
         bits = (Address(address.word, bit) for bit in range(16) if address.bit is None)
-        return names + [str(each) for each in itertools.chain([address], bits) if catalog.at(each)]
+        return names + [
+            catalog.addresses.name(each)
+            for each in itertools.chain([address], bits)
+            if catalog.at(each)
+        ]
     if text or names:  # with tags, the raw words are in the memory grid
         return names
-    return [str(Address(word)) async for word in paced(catalog.browsable_words())]
-
-
-async def _read(entry: Entry, tags: list[Tag]) -> list[Reading]:
-    samples = [Sample((), Quality.BadTimeout, time.time())] * len(tags)
-    with contextlib.suppress(TimeoutError):
-        async with asyncio.timeout(LONGEST_WAIT):
-            samples = await entry.station.read([tag.span for tag in tags], FRESH_ENOUGH)
-    return [tag.decode(sample) for tag, sample in zip(tags, samples, strict=True)]
+    return [
+        catalog.addresses.name(Address(word)) async for word in paced(catalog.browsable_words())
+    ]
 
 
 def _number(request: web.Request, key: str, most: int) -> int:

@@ -3,17 +3,22 @@
 import base64
 import hmac
 import ipaddress
+import logging
 import secrets
 import socket
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from opcua_bridge.access.logins import Logins
+from opcua_bridge.access.users import User
 from opcua_bridge.config import fields
-from opcua_bridge.config.logins import Logins
-from opcua_bridge.config.settings import User, WebSettings
+from opcua_bridge.config.settings import WebSettings
 
-USER = web.RequestKey("user", User)
+log = logging.getLogger("opcua_bridge.audit")
+
+_ADMITTED = web.RequestKey("admitted", User)
+_LOGINS = web.RequestKey("logins", Logins)
 
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
@@ -21,6 +26,11 @@ _HEADERS = {
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-store",
 }
+
+
+def user_of(request: web.Request) -> User:
+    """As of now: a reload may come while a request waits."""
+    return request[_LOGINS].current(request[_ADMITTED])
 
 
 class Gate:
@@ -38,7 +48,7 @@ class Gate:
         if not self._is_ours(request.headers.get("Host", "")):
             raise web.HTTPForbidden(text="Unknown host name. Add it to `hostnames` under `web`.\n")
         if request.path != "/healthz":
-            request[USER] = await self._user(request)
+            request[_ADMITTED], request[_LOGINS] = await self._user(request), self._logins
         response = await handler(request)
         response.headers.update(_HEADERS)
         return response
@@ -64,6 +74,9 @@ class Gate:
             if user := await self._logins.check(name, password, request.remote or "?"):
                 self._verified[name] = digest, user.password_hash
                 return user
+            # A name that is not a user's may be a password typed into the wrong field.
+            who = users.get(name or "?", "an unknown user")
+            log.warning("Login to the page from %s refused for %s", request.remote, who)
         raise web.HTTPUnauthorized(
             headers={"WWW-Authenticate": 'Basic realm="opcua-bridge", charset="UTF-8"'},
             text="Log in as one of the bridge's users.\n",

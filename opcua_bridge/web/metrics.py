@@ -6,7 +6,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from opcua_bridge.config.settings import Access, User
+from opcua_bridge.access.users import User, scope_of
 from opcua_bridge.model.plant import Plant
 
 _PREFIX = "opcua_bridge"
@@ -39,7 +39,7 @@ def render(plant: Plant, user: User, clients: int) -> bytes:
             for kind, field, name, text in _STATION_METRICS:
                 family = kind(f"{_PREFIX}_station_{name}", text, labels=["line", "station"])
                 for label, (station, _, line) in plant.stations.items():
-                    if user.may(Access.read, label):
+                    if user.sees(scope_of(label)):
                         family.add_metric(
                             [line.settings.name, label], getattr(station.health, field)
                         )

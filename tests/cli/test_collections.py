@@ -15,7 +15,7 @@ async def counted():
 
 async def main():
     process.LOOK_EVERY = 0
-    keeping = asyncio.create_task(process.keep_collections_short())
+    keeping = asyncio.create_task(process.keep_collections_short(lambda: {}))
     await counted()
     {}
 
@@ -23,38 +23,29 @@ asyncio.run(main())
 """
 
 
-def printed_by(*lines):
-    script = SCRIPT.format("\n    ".join(lines))
+def printed_by(load, *lines):
+    script = SCRIPT.format(load, "\n    ".join(lines))
     return int(subprocess.check_output([sys.executable, "-c", script]))
 
 
-@pytest.mark.parametrize(("objects", "freed"), [(60_000, True), (120_000, False)])
-def test_only_a_very_large_load_is_set_aside(objects, freed):
-    collected = printed_by(
-        f"cycle = [[] for _ in range({objects})]",
-        "cycle.append(cycle)",
-        "await counted()",
-        "del cycle",
-        "print(gc.collect())",
-    )
-    assert (collected > objects) == freed
-
-
-def test_objects_that_replace_others_one_by_one_are_set_aside_too():
+@pytest.mark.parametrize(("load", "set_aside"), [(4999, False), (5000, True)])
+def test_objects_are_set_aside_under_a_large_load_even_if_they_only_replace_others(load, set_aside):
     left_to_visit = printed_by(
+        load,
         "samples = [[] for _ in range(120_000)]",
         "await counted()",
         "for index in range(20_000): samples[index] = []",
         "await counted()",
         "print(len(gc.get_objects()))",
     )
-    assert left_to_visit < 1000
+    assert (left_to_visit < 1000) == set_aside
 
 
-def test_garbage_does_not_count_as_load():
+def test_garbage_is_not_set_aside():
     set_aside = printed_by(
+        5000,
         "before = gc.get_freeze_count()",
-        "load, cycle = ([[] for _ in range(60_000)] for _ in range(2))",
+        "cycle = [[] for _ in range(60_000)]",
         "cycle.append(cycle)",
         "del cycle",
         "await counted()",

@@ -1,10 +1,12 @@
 import asyncio
 import contextlib
 import csv
+import getpass
 import io
 import json
 import os
 import re
+import shlex
 import shutil
 import signal
 
@@ -246,3 +248,13 @@ async def test_simulate_plays_a_second_master(site, fault, caplog):
         scada = await site.connect()
         assert await scada.read("P.D0007") == "BadCommunicationError"
         assert "another master" in await scada.read("P.Diagnostics.LastError")
+
+
+async def test_the_unit_makes_state_dir_private_and_leaves_its_mode_alone(site):
+    await site.configure()
+    unit = (await command("service", site.file, "--user", getpass.getuser())).out
+    for mode in (0o700, 0o710):
+        for line in re.findall(r"ExecStartPre=\+(.*)", unit):
+            assert (await command(program=shlex.split(line))).code == 0
+        assert (site.folder / "state").stat().st_mode & 0o777 == mode
+        (site.folder / "state").chmod(0o710)

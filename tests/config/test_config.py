@@ -86,7 +86,10 @@ def test_yaml_traps_are_escaped(load):
     assert list(catalog.browsable_words()) == [7, 100]
     assert [list(catalog.bits.bits(word)) for word in (100, 7)] == [[10], [1]]
     assert list(catalog.tags) == ["NO", "off"]
-    assert (catalog.tags["NO"].address, catalog.tags["NO"].description) == (Address(10), "12:30")
+    assert (catalog.address_of(catalog.tags["NO"]), catalog.tags["NO"].description) == (
+        Address(10),
+        "12:30",
+    )
 
 
 def test_keys_and_keywords_ignore_case_and_anchors_work(load):

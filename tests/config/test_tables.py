@@ -37,6 +37,7 @@ def table(tmp_path):
         )
         config = load_config(tmp_path / "plant.yaml")
         table.warnings, table.summary = "\n".join(config.warnings), str(config.tables[0])
+        table.spelt = config.catalogs["P"].spelt
         return config.catalogs["P"].tags
 
     return table
@@ -63,7 +64,7 @@ def test_a_clean_table(table):
         "°C",
         (-20, 400.5),
     )
-    assert (str(run.address), run.writable, str(count.codec)) == ("D0100.03", True, "uint16")
+    assert (table.spelt(run), run.writable, str(count.codec)) == ("D0100.03", True, "uint16")
 
 
 @pytest.mark.parametrize(
@@ -177,7 +178,7 @@ def test_a_mistake_names_its_file_and_row(table, content, expected):
 
 def test_a_prefix_or_two_digits_make_a_bit_certain(table):
     found = table("name,address\nA,D100.1\nB,100.10\nC,100.01\nD,100.3\n")
-    assert [tag.address.bit for tag in found.values()] == [1, 10, 1, 3]
+    assert [tag.codec.first_bit for tag in found.values()] == [1, 10, 1, 3]
 
 
 @pytest.mark.parametrize(
@@ -245,7 +246,7 @@ def test_a_workbooks_formats_strikes_hidden_rows_and_other_sheets(table):
     sheet["B2"].number_format = sheet["B3"].number_format = "0.00"
     sheet["A4"].font, sheet.row_dimensions[5].hidden = Font(strike=True), True
     book.create_sheet("More").append(["Forgotten", "D0005"])
-    found = {name: str(tag.address) for name, tag in table(book, "tags.xlsx").items()}
+    found = {name: table.spelt(tag) for name, tag in table(book, "tags.xlsx").items()}
     assert found == {"007": "D0100.00", "Ten": "D0100.10", "Hidden": "D0002"}
     for warning in (":4: this row is struck through", ":5: this row is hidden", "the sheet More"):
         assert warning in table.warnings

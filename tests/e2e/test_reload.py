@@ -4,7 +4,7 @@ import signal
 import pytest
 from asyncua import ua
 
-from opcua_bridge.config.logins import hash_password
+from opcua_bridge.access.logins import hash_password
 from opcua_bridge.model.errors import Failure
 from opcua_bridge.simulator.bus import Bus
 from opcua_bridge.simulator.devices import Panel

@@ -175,7 +175,7 @@ async def test_systemd_hears_that_it_is_ready_and_alive(site):
 
 
 @pytest.mark.parametrize(
-    "broken", ["ua.server.Sessions.expire", "ua.subscription.Subscription._cycle"]
+    "broken", ["ua.server.Roster.expire", "ua.monitoring.subscription.Subscription._cycle"]
 )
 async def test_a_defect_outside_a_line_ends_the_process_with_a_failure(site, broken):
     await site.configure()

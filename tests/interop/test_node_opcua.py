@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from opcua_bridge.config.logins import hash_password
-from opcua_bridge.ua.trust import TrustList
+from opcua_bridge.access.logins import hash_password
+from opcua_bridge.ua.security.trust import TrustList
 from tests.kit.client import until
 from tests.kit.command import started
 from tests.kit.needs import needs

@@ -66,7 +66,7 @@ async def test_check_bcc_false_takes_a_wrong_checksum():
 async def test_what_is_not_for_a_slave_gets_no_reply_and_changes_nothing(frame):
     wired = await passive("slave")
     assert await say(wired, frame) == b""
-    assert not any(wired[1].memory.stamps)
+    assert not wired[1].memory.stamps
 
 
 @on_fake_clock
@@ -148,7 +148,7 @@ async def test_a_listener_publishes_replies_and_acknowledged_writes_and_never_tr
 async def test_a_reply_that_cannot_be_paired_beyond_doubt_is_dropped(conversation):
     wired = await passive("listen")
     await say(wired, *conversation)
-    assert not any(wired[1].memory.stamps + wired[2].memory.stamps)
+    assert not wired[1].memory.stamps | wired[2].memory.stamps
 
 
 @pytest.mark.parametrize(
@@ -179,7 +179,7 @@ async def test_a_listener_is_not_fooled_by_a_panel_two_behind_with_alternating_l
     await say(wired, Read(1, *blocks[0]), Read(1, *blocks[1]))
     for (start, count), asked in zip(blocks, blocks[2:], strict=False):
         await say(wired, Read(1, *asked), Data(1, (start,) * count))
-    assert not any(wired[1].memory.stamps)
+    assert not wired[1].memory.stamps
 
 
 @on_fake_clock

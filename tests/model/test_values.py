@@ -6,7 +6,8 @@ from asyncua import ua
 from hypothesis import given
 from hypothesis import strategies as st
 
-from opcua_bridge.model.address import Address, AddressSet, parse_range
+from opcua_bridge.devices.top import PanelAddresses
+from opcua_bridge.model.address import Address, AddressSet
 from opcua_bridge.model.codecs import NUMBER_TYPES, Bits, Numbers, Scaling, Texts
 from opcua_bridge.model.reading import GOOD, Quality, Rejected, Span
 from opcua_bridge.model.tag import Tag
@@ -24,6 +25,8 @@ VALUES = {
     "bcd32": st.integers(0, 99_999_999),
 }
 
+PANEL = PanelAddresses(10_000)
+
 
 def number(name, scale=None, offset="0", **options):
     scaling = scale and Scaling.of(Fraction(scale), Fraction(offset))
@@ -34,11 +37,11 @@ def number(name, scale=None, offset="0", **options):
     "typed", ["100", "0100", "D100", "d0100", "SYS0100", " D 100 ", "Ｄ１００"]
 )
 def test_an_address_is_decimal_however_it_is_typed(typed):
-    assert Address.parse(typed) == Address(100)
+    assert PANEL.parse(typed) == Address(100)
 
 
 def test_bit_ten_is_not_bit_one():
-    assert [str(Address.parse(t)) for t in ("100.10", "100.1")] == ["D0100.10", "D0100.01"]
+    assert [PANEL.name(PANEL.parse(t)) for t in ("100.10", "100.1")] == ["D0100.10", "D0100.01"]
 
 
 @pytest.mark.parametrize(
@@ -46,12 +49,12 @@ def test_bit_ten_is_not_bit_one():
 )
 def test_what_is_no_address_is_refused(typed):
     with pytest.raises(ValueError, match=r"address|bit"):
-        Address.parse(typed)
+        PANEL.parse(typed)
 
 
 def test_a_range_of_bits_may_cross_words():
-    addresses = AddressSet(10)
-    addresses.add(*parse_range("1.14-3.01"))
+    addresses = AddressSet()
+    addresses.add(*PANEL.parse_range("1.14-3.01"))
     assert [list(addresses.bits(word)) for word in (0, 1, 3)] == [[], [14, 15], [0, 1]]
     assert [Address(word) in addresses for word in (1, 2, 3)] == [False, True, False]
 
@@ -140,3 +143,12 @@ def test_each_quality_is_the_status_code_of_its_name(quality):
     name = quality.name.removesuffix("Low").removesuffix("High")
     limit = {"Low": 0x500, "High": 0x600, "": 0}[quality.name.removeprefix(name)]
     assert quality == getattr(ua.StatusCodes, name) | limit
+
+
+@given(st.lists(st.tuples(st.integers(0, 127), st.integers(0, 127)).map(sorted), max_size=6))
+def test_an_address_set_holds_just_the_bits_that_were_added(runs):
+    addresses, bits = AddressSet(), {bit for low, high in runs for bit in range(low, high + 1)}
+    for run in runs:
+        addresses.add(*(Address(*divmod(bit, 16)) for bit in run))
+    assert {16 * word + bit for word in range(9) for bit in addresses.bits(word)} == bits
+    assert list(addresses.words(2, 6)) == sorted({bit // 16 for bit in bits} & {2, 3, 4, 5})

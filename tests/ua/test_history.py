@@ -93,7 +93,8 @@ async def test_raw_reads_follow_the_specifications_rules_for_bounds(site):
     assert await history(scada, None, 13, 2) == [13, 12]
     assert await history(scada, None, 12, 9, True) == [12, 10, NO]
     assert (await page(scada, 1, 5)).StatusCode.name == "GoodNoData"
-    assert (await page(scada, 1, None)).StatusCode.name == "BadInvalidTimestampArgument"
+    assert (await history(scada, 13, None))[:4] == [13, 15, 16, "BadShutdown"]
+    assert await history(scada, None, 13, 0, True) == [10, 12, 13]
     assert (
         await page(scada, name="Press1.D0100")
     ).StatusCode.name == "BadHistoryOperationUnsupported"

@@ -11,12 +11,13 @@ from argon2 import PasswordHasher
 from asyncua import Client, ua
 from cryptography import x509
 
-from opcua_bridge.config import fields, logins
-from opcua_bridge.config.settings import Access, User
+from opcua_bridge.access import logins
+from opcua_bridge.access.users import User
+from opcua_bridge.config import fields
 from opcua_bridge.model.errors import Failure
 from opcua_bridge.simulator.bus import Bus
 from opcua_bridge.simulator.devices import Panel
-from opcua_bridge.ua import certificate, trust
+from opcua_bridge.ua.security import certificate, trust
 from tests.kit.certificates import URI, issue, secured
 from tests.kit.client import Scada, until
 from tests.kit.command import command
@@ -301,7 +302,8 @@ async def test_access_by_station(site):
         denied,
     ]
     assert [await scada.read(name, "UserAccessLevel") for name in names] == [3, 1, 0]
-    assert (await scada.monitor(await scada.subscribe(), names))[2].StatusCode.name == denied
+    await scada.watch(*names)
+    await scada.sees(names[2], denied)
 
 
 async def test_hashing_is_off_the_loop_and_failures_are_slowed(monkeypatch):
@@ -311,13 +313,12 @@ async def test_hashing_is_off_the_loop_and_failures_are_slowed(monkeypatch):
     monkeypatch.setattr(
         PasswordHasher, "verify", lambda *a: threads.add(threading.current_thread()) or verify(*a)
     )
-    checker = logins.Logins({"scada": User("scada", Access.read, {}, HASH)})
+    checker = logins.Logins({"scada": User("scada", {}, HASH)})
     for _ in range(7):
         assert not await checker.check("scada", "wrong", "a")
-        asked = checker._callers["a"].delay
-    assert (asked, delays[0] <= 0, delays[-1] > 4) == (logins.LONGEST_DELAY, True, True)
+    assert delays == pytest.approx([0.25, 0.5, 1, 2, 4, 8], abs=0.2)
     assert await checker.check("scada", PASSWORD, "another address")
-    assert delays[-1] <= 0
+    assert len(delays) == 6
     assert threads
     assert threading.current_thread() not in threads
 

@@ -12,10 +12,10 @@ from asyncua.ua.ua_binary import struct_from_binary, struct_to_binary, variant_t
 from hypothesis import given
 from hypothesis import strategies as st
 
-from opcua_bridge.ua.nodes import Attribute
+from opcua_bridge.ua.space.node import Attribute
+from opcua_bridge.ua.space.types import standard_node
 from opcua_bridge.ua.stack import encoding
 from opcua_bridge.ua.stack.decoding import RequestReader
-from opcua_bridge.ua.stack.standard import StandardNodes
 from opcua_bridge.ua.status import Refused
 from tests.kit.client import write_value
 
@@ -27,12 +27,17 @@ def test_asyncua_is_the_version_whose_internals_were_read():
     assert asyncua.__version__ == "2.1.0"
 
 
-async def test_the_standard_nodes_and_our_types_are_reachable():
-    nodes = await StandardNodes.load()
-    assert nodes.find(ua.NodeId(ua.ObjectIds.Server)).type == ua.NodeId(ua.ObjectIds.ServerType)
-    assert nodes.find(ua.NodeId("LineType.Busy", 3)).attributes()[
-        Attribute.DataType
-    ].value == ua.NodeId(11)
+async def test_the_standard_nodes_are_those_of_asyncuas_own_server():
+    server = asyncua.Server()
+    await server.init()
+    for node_id, theirs in server.iserver.aspace._nodes.items():
+        ours = standard_node(node_id)
+        assert ours.name == theirs.attributes[Attribute.BrowseName].value.Value.Value
+        forward = {(r.ReferenceTypeId, r.NodeId) for r in theirs.references if r.IsForward}
+        standard = [r for r in ours.references() if r.target.NamespaceIndex == 0]
+        assert {(r.type, r.target) for r in standard if r.forward} == forward
+    busy = standard_node(ua.NodeId("LineType.Busy", 3))
+    assert busy.attributes()[Attribute.DataType].value == ua.NodeId(11)
 
 
 @pytest.mark.parametrize("timestamps", range(4))
@@ -53,9 +58,8 @@ async def test_the_standard_nodes_and_our_types_are_reachable():
 def test_our_values_are_what_asyncua_decodes(kind, value, timestamps):
     packed = encoding.variant(kind, value)
     assert packed == variant_to_binary(ua.Variant(value, ua.VariantType[kind]))
-    notification = encoding.with_overflow(
-        encoding.uint32(9) + encoding.data_value(packed, 0x40000000, 1.5, timestamps, 2.5)
-    )
+    encoded = encoding.data_value(packed, 0x40000000, 1.5, timestamps, 2.5)
+    notification = encoding.uint32(9) + encoding.with_bits(encoded, encoding.OVERFLOW)
     source, server = (datetime.fromtimestamp(each, UTC) for each in (1.5, 2.5))
     expected = ua.DataValue(
         ua.Variant(value, ua.VariantType[kind]),

@@ -5,7 +5,7 @@ import pytest
 from asyncua import ua
 
 from opcua_bridge.ua import limits
-from opcua_bridge.ua.data_item import DataItem
+from opcua_bridge.ua.monitoring.data_item import DataItem
 from tests.kit.client import BOTH, Scada, node, until
 
 WORD = "Press1.D0100"
@@ -202,7 +202,9 @@ async def test_a_queue_that_is_made_shorter_discards_as_asked(site, scada, disca
 async def test_demand_ends_with_what_made_it_while_others_go_on(site, scada, ending):
     await scada.watch(WORD)
     leaving = await site.connect(session_timeout=2 if ending == "session timeout" else 60)
-    subscription = await leaving.subscribe(lifetime=100 if ending == "lifetime" else 3000)
+    subscription = await leaving.subscribe(
+        lifetime=100 if ending in ("lifetime", "session timeout") else 3000
+    )
     items = await leaving.monitor(subscription, [WORD, "Press1.D0900"])
     assert await site.polled() == {(100, 1), (900, 1)}
     if ending == "items":
@@ -367,18 +369,16 @@ async def test_thousands_of_reconnects_without_closing_leave_nothing_behind(site
     server = site.bridge.server
     for _ in range(2000):
         scada = await Scada(site.url, session_timeout=5).__aenter__()
-        await scada.monitor(await scada.subscribe(interval=1000), [WORD])
+        await scada.monitor(await scada.subscribe(1000, lifetime=3, keep_alive=1), [WORD])
         scada.vanish()
         await scada.__aexit__()
-        assert len(server.sessions.by_token) <= limits.SESSIONS
-    await until(
-        lambda: not (server.sessions.by_token or server.channels or server.subscriptions.item_count)
-    )
+        assert len(server.roster.by_token) <= limits.SESSIONS
+    await until(lambda: not (server.roster.by_token or server.channels or server.pool.item_count))
     assert not await site.polled()
     gc.collect()
-    ours = server.subscriptions._sources
+    ours = server.pool.sources
     assert not any(
-        type(each) is DataItem and each.subscription.sources is ours for each in gc.get_objects()
+        type(each) is DataItem and each.group.sources is ours for each in gc.get_objects()
     )
 
 

@@ -45,7 +45,8 @@ class PolledStation(BaseStation):
         self.tries: dict[Block, int] = {}  # of the blocks whose last read failed
         self.failure = Quality.BadNoCommunication  # what the latest failure would make of it
         self.costs = self._planned_costs = self._wire = Costs.of(self.device, line)
-        self.limit = self.memory.longest = self.device.max_words
+        self.limit = self.device.max_words
+        self.memory.longest = self.limit
         self._turnarounds: deque[float] = deque(maxlen=TIMINGS)
         self._writes = writes
         self._wakeup = wakeup
@@ -56,7 +57,7 @@ class PolledStation(BaseStation):
     ) -> Subscriber:
         subscriber = Subscriber(span, interval, deliver, every, self._unwatch)
         self.memory.add(subscriber)
-        sample = self._cached(span, min(interval, CURRENT))
+        sample = self.cached(span, min(interval, CURRENT))
         self.polls.want(span, interval, served=sample is not None)
         self._wakeup.set()
         if sample:
@@ -70,11 +71,11 @@ class PolledStation(BaseStation):
     async def read(self, spans: Sequence[Span], max_age: float) -> list[Sample]:
         found = dict.fromkeys(spans)
         while missing := [span for span, sample in found.items() if not sample]:
-            found |= {span: self._cached(span, max_age) for span in missing}
+            found |= {span: self.cached(span, max_age) for span in missing}
             found |= await self._fetch([span for span in missing if not found[span]])
         return [sample for span in spans if (sample := found[span])]
 
-    def _cached(self, span: Span, max_age: float) -> Sample | None:
+    def cached(self, span: Span, max_age: float) -> Sample | None:
         if self.memory.outage:
             return self.memory.present(span)
         if max_age > 0 and self._loop.time() - self.memory.read_at(span.start, span.end) <= max_age:

@@ -27,7 +27,7 @@ class OverheardStation(PassiveStation):
     def store(self, exchange: Exchange) -> None:
         request, reply, stamp = exchange
         words = request.words if isinstance(request, Write) else getattr(reply, "words", ())
-        if request.address + len(words) <= self.device.size:
+        if request.address + len(words) <= self.device.addresses.size:
             self.heard(trusted_from=stamp.at)
             self.memory.store(request.address, words, stamp)
 

@@ -63,9 +63,8 @@ class Keeper:
             ) from error
         stamps = {when: Stamp(self._loop.time(), when) for _, _, when in rows}
         for address, value, when in rows:
-            if address < len(self._memory.values):
-                self._memory.store(address, (value,), stamps[when])
-                self._saved[address] = value
+            self._memory.store(address, (value,), stamps[when])
+            self._saved[address] = value
 
     def write(self, changes: Sequence[Change], timeout: float) -> asyncio.Future[list[Quality]]:
         """On disk first, so that the panel never reads a value whose write is then reported Bad."""
@@ -97,10 +96,10 @@ class Keeper:
     async def _save(self) -> None:
         self._written.clear()
         writes, self._writes = [write for write in self._writes if self._awaited(write)], []
-        values = self._memory.values
-        words, self.changed = {word: values[word] for word in self.changed}, set()
+        held = self._memory.words
+        words, self.changed = {word: held(word, 1)[0] for word in self.changed}, set()
         for change in (change for write in writes for change in write.changes):
-            present = tuple(words.get(word, values[word]) for word in _places(change))
+            present = tuple(words.get(word, held(word, 1)[0]) for word in _places(change))
             words.update(zip(_places(change), change.over(present), strict=True))
         words = {word: value for word, value in words.items() if self._saved.get(word) != value}
         saved = await self._commit(words)
@@ -132,7 +131,7 @@ class Keeper:
                     error,
                 )
             self._failing = True
-            self.changed.update(word for word in words if self._memory.stamps[word])
+            self.changed.update(word for word in words if word in self._memory.stamps)
             return False
         self._saved |= words
         self._failing = False

@@ -11,6 +11,7 @@ from opcua_bridge.line.memory import Stamp
 from opcua_bridge.line.passive.base import PassiveLine, PassiveStation
 from opcua_bridge.line.passive.retain import Keeper
 from opcua_bridge.line.port import Received
+from opcua_bridge.model.address import Address
 from opcua_bridge.model.reading import GOOD, Change, Quality
 from opcua_bridge.model.settings import LineSettings, StationSettings
 from opcua_bridge.protocols.m2i import BAD_CHECKSUM
@@ -38,17 +39,16 @@ class SlaveStation(PassiveStation):
 
     def apply(self, change: Change) -> None:
         start, count = change.start, len(change.words)
-        words = change.over(tuple(self.memory.values[start : start + count]))
+        words = change.over(self.memory.words(start, count))
         self.memory.store(start, words, Stamp(self._loop.time(), time.time()))
         if self.keeper:
             self.keeper.changed.update(range(start, start + count))
 
     def served(self, start: int, count: int) -> None:
         """A word that nobody wrote is no value, until the panel has been given its zero."""
-        if None in self.memory.stamps[start : start + count]:
-            for word in range(start, start + count):
-                if not self.memory.stamps[word]:
-                    self.apply(Change(word, (0,)))
+        for word in range(start, start + count):
+            if word not in self.memory.stamps:
+                self.apply(Change(word, (0,)))
 
 
 class SlaveLine(PassiveLine):
@@ -71,9 +71,9 @@ class SlaveLine(PassiveLine):
         by_name = {s.settings.name: s for line in previous for s in line.stations.values()}
         for station in self.stations.values():
             if isinstance(old := by_name.get(station.settings.name), SlaveStation):
-                for word, stamp in enumerate(old.memory.stamps[: station.device.size]):
-                    if stamp:
-                        station.apply(Change(word, (old.memory.values[word],)))
+                for word, stamp in old.memory.stamps.items():
+                    if word < station.device.addresses.size:
+                        station.apply(Change(word, old.memory.words(word, 1)))
                         station.memory.stamps[word] = stamp
 
     async def run(self) -> None:
@@ -121,13 +121,14 @@ class SlaveLine(PassiveLine):
         start = request.address
         count = request.count if isinstance(request, Read) else len(request.words)
         station.health.requests += 1
-        if start + count > station.device.size:
+        if start + count > station.device.addresses.size:
+            last = station.device.addresses.name(Address(start + count - 1))
             station.health.refusals += 1
-            station.health.last_error = f"the panel asked for D{start + count - 1:04}, past the end"
+            station.health.last_error = f"the panel asked for {last}, past the end"
             return
         # The reply leaves first, and subscribers are shown while it is on the wire.
         if isinstance(request, Read):
-            self._reply(Data(request.station, tuple(station.memory.values[start : start + count])))
+            self._reply(Data(request.station, station.memory.words(start, count)))
             station.heard(trusted_from=-math.inf)
             station.served(start, count)
         else:

@@ -3,17 +3,18 @@
 import asyncio
 import logging
 import secrets
-from typing import Any, Protocol
+from typing import Protocol
 
 from asyncua import ua
 from asyncua.common.connection import SecureConnection, TransportLimits
 from asyncua.common.utils import Buffer
-from asyncua.crypto.security_policies import SecurityPolicyNone
+from asyncua.crypto.security_policies import SecurityPolicyFactory, SecurityPolicyNone
 from asyncua.ua import ua_binary
 
 from opcua_bridge.config.settings import Security
 from opcua_bridge.ua import limits
 from opcua_bridge.ua.stack.decoding import RequestReader
+from opcua_bridge.ua.stack.policies import split_chain
 from opcua_bridge.ua.status import Refused, Status
 
 log = logging.getLogger(__name__)
@@ -21,16 +22,21 @@ log = logging.getLogger(__name__)
 _CHUNK_SIZES = range(8192, 65536)  # the specification's least, to ours
 _NONCE_SIZE = 32
 _NOT_OFFERED = "it asked for a security policy or mode that `security` does not offer"
+_OTHER_CERTIFICATE = (
+    "it holds another certificate for this server, probably an earlier one; remove that from the "
+    "client, and let it fetch and trust the present one"
+)
 
 
 class Host(Protocol):
-    policies: list[Any]
+    policies: list[SecurityPolicyFactory]
+    thumbprint: bytes  # of our certificate
 
     def admit(self, channel: "Channel") -> None: ...
 
     def release(self, channel: "Channel") -> None: ...
 
-    async def check_certificate(self, certificate: bytes) -> None: ...
+    async def check_certificate(self, channel: "Channel") -> None: ...
 
     async def serve(self, channel: "Channel", request_id: int, body: bytes, at: float) -> None: ...
 
@@ -41,6 +47,7 @@ class Channel(asyncio.Protocol):
         self.session_at = self._loop.time()  # when it last had a session
         self.expires_at = self.session_at + limits.HANDSHAKE
         self.most_bytes = limits.MESSAGE_BYTES  # in a response
+        self.chain: tuple[bytes, ...] = ()  # the client's certificate, and the issuers that it sent
         self.tasks: set[asyncio.Task[None]] = set()  # requests that wait for a device
         self._host = host
         self._limits = TransportLimits(max_chunk_count=0, max_message_size=limits.MESSAGE_BYTES)
@@ -57,7 +64,7 @@ class Channel(asyncio.Protocol):
         host, port = (transport.get_extra_info("peername") or ("?", 0))[:2]
         self.address, self.peer = str(host), f"{host}:{port}"
         self.local = transport.get_extra_info("sockname")[:2]
-        self._worker = asyncio.create_task(self._work())
+        self._worker: asyncio.Task[None] | None = asyncio.create_task(self._work())
         self._host.admit(self)
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -95,14 +102,14 @@ class Channel(asyncio.Protocol):
 
     @property
     def certificate(self) -> bytes | None:
-        return self._connection.security_policy.peer_certificate or None
+        return self.chain[0] if self.chain else None
 
-    def sign(self, data: bytes) -> Any:
+    def sign(self, data: bytes) -> ua.SignatureData:
         policy = self._connection.security_policy
         signature = policy.asymmetric_cryptography.signature(data)
         return ua.SignatureData(policy.AsymmetricSignatureURI or None, signature or None)
 
-    def signed(self, data: bytes, signature: Any) -> bool:
+    def signed(self, data: bytes, signature: ua.SignatureData) -> bool:
         try:
             self._connection.security_policy.asymmetric_cryptography.verify(
                 data, signature.Signature
@@ -111,7 +118,9 @@ class Channel(asyncio.Protocol):
             return False
         return True
 
-    def send(self, request_id: int, body: bytes, kind: Any = ua.MessageType.SecureMessage) -> None:
+    def send(
+        self, request_id: int, body: bytes, kind: bytes = ua.MessageType.SecureMessage
+    ) -> None:
         if self.closed:
             return
         self._transport.write(self._connection.message_to_binary(body, kind, request_id))
@@ -136,7 +145,8 @@ class Channel(asyncio.Protocol):
         self._end()
 
     def _end(self) -> None:
-        for task in (self._worker, *self.tasks):
+        worker, self._worker = self._worker, None  # a cancelled task refers back to us
+        for task in filter(None, (worker, *self.tasks)):
             task.cancel()
         self._host.release(self)
 
@@ -166,7 +176,11 @@ class Channel(asyncio.Protocol):
         try:
             buffer = Buffer(chunk)
             header = ua_binary.header_from_binary(buffer)
+            if kind == b"OPN":
+                self._check_addressee(buffer.copy())
             message = self._connection.receive_from_header_and_body(header, buffer)
+        except Refused:
+            raise
         except ua.UaStatusCodeError as error:
             raise Refused(error.code, "it sent a message that is too large") from error
         except Exception as error:  # bad bytes raise whatever they happen to
@@ -185,7 +199,17 @@ class Channel(asyncio.Protocol):
         else:
             await self._host.serve(self, message.request_id(), bytes(message.body()), at)
 
-    def _greet(self, hello: Any) -> None:
+    def _check_addressee(self, buffer: Buffer) -> None:
+        header = ua_binary.struct_from_binary(ua.AsymmetricAlgorithmHeader, buffer)
+        secured = header.SecurityPolicyURI != SecurityPolicyNone.URI and self._host.policies
+        if secured and header.ReceiverCertificateThumbPrint not in (
+            None,
+            b"",
+            self._host.thumbprint,
+        ):
+            raise Refused(Status.BadSecurityChecksFailed, _OTHER_CERTIFICATE)
+
+    def _greet(self, hello: ua.Hello) -> None:
         receive = min(hello.SendBufferSize, _CHUNK_SIZES[-1])
         send = min(hello.ReceiveBufferSize, _CHUNK_SIZES[-1])
         if min(receive, send) not in _CHUNK_SIZES:
@@ -199,7 +223,7 @@ class Channel(asyncio.Protocol):
         answer = ua.Acknowledge(0, receive, send, limits.MESSAGE_BYTES, 0)
         self._transport.write(ua_binary.uatcp_to_binary(ua.MessageType.Acknowledge, answer))
 
-    async def _open(self, message: Any) -> None:
+    async def _open(self, message: ua.Message) -> None:
         reader = RequestReader(bytes(message.body()))
         request = await reader.parameters(ua.OpenSecureChannelRequest)
         renewal = request.RequestType == ua.SecurityTokenRequestType.Renew
@@ -213,13 +237,15 @@ class Channel(asyncio.Protocol):
                 )
             except ua.UaError as error:
                 raise Refused(Status.BadSecurityModeRejected, _NOT_OFFERED) from error
+            if self._connection.security_policy.peer_certificate:
+                self.chain = tuple(split_chain(header.SenderCertificate))
         shortest, longest = limits.CHANNEL_LIFETIME
         lifetime = min(max(request.RequestedLifetime / 1000 or longest, shortest), longest)
         request.RequestedLifetime = round(lifetime * 1000)
         if self.certificate:
             if len(request.ClientNonce or b"") != _NONCE_SIZE:
                 raise Refused(Status.BadNonceInvalid, "its nonce has the wrong length")
-            await self._host.check_certificate(self.certificate)
+            await self._host.check_certificate(self)
         self.expires_at = self._loop.time() + 1.25 * lifetime  # the specification's grace
         response = ua.OpenSecureChannelResponse(Parameters=self._connection.open(request, self))
         response.ResponseHeader.RequestHandle = reader.header.RequestHandle

@@ -1,26 +1,26 @@
 """Responses to bytes. Values and notifications are packed directly, since there are so many."""
 
+import functools
 import struct
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from asyncua import ua
 from asyncua.ua import ua_binary
 
-from opcua_bridge.model.pacing import paced
-from opcua_bridge.ua.stack.decoding import fields_of
+from opcua_bridge.model.pacing import paced_list
+from opcua_bridge.ua.stack.decoding import FORMATS, fields_of
 from opcua_bridge.ua.status import Refused, Status
 
 SOURCE, SERVER, BOTH, NEITHER = range(4)  # TimestampsToReturn
+OVERFLOW, SEMANTICS_CHANGED = 0x480, 0x4000  # bits of a status
+NULL = b"\0"  # as a Variant
 
 _UNIX_EPOCH = 116_444_736_000_000_000  # in 100 ns since 1601
-_OVERFLOW = 0x480
-_FORMATS = {"Boolean": "?", "SByte": "b", "Byte": "B", "Int16": "h", "UInt16": "H", "Int32": "i"}
-_FORMATS |= {"UInt32": "I", "Int64": "q", "UInt64": "Q", "Float": "f", "Double": "d"}
 _SCALARS = {
     kind: (int(ua.VariantType[kind]), struct.Struct(f"<B{code}").pack)
-    for kind, code in _FORMATS.items()
+    for kind, code in FORMATS.items()
 }
 _MASKS = (b"\x07", b"\x0b", b"\x0f", b"\x03")  # value, status and the timestamps asked for
 _TAIL_SIZES = (12, 12, 20, 4)
@@ -30,7 +30,7 @@ uint32 = struct.Struct("<I").pack
 
 def variant(kind: str, value: Any) -> bytes:
     if value is None:
-        return b"\x00"
+        return NULL
     if kind in _SCALARS and not isinstance(value, list):
         code, pack = _SCALARS[kind]
         return pack(code, value)
@@ -51,22 +51,42 @@ def data_value(
     return _MASKS[timestamps] + value + _with_one(status, ticks)
 
 
-def with_overflow(notification: bytes) -> bytes:
-    """Set the bit that tells of lost values, in a client handle followed by a `data_value`."""
-    at = len(notification) - _TAIL_SIZES[_MASKS.index(notification[4:5])]
-    status = int.from_bytes(notification[at : at + 4], "little") | _OVERFLOW
-    return notification[:at] + uint32(status) + notification[at + 4 :]
+def status_bits(encoded: bytes) -> int:
+    """Those that say how it was delivered, in a `data_value`."""
+    at = _status_at(encoded)
+    return int.from_bytes(encoded[at : at + 4], "little") & (OVERFLOW | SEMANTICS_CHANGED)
+
+
+def with_bits(encoded: bytes, bits: int) -> bytes:
+    at = _status_at(encoded)
+    status = int.from_bytes(encoded[at : at + 4], "little") | bits
+    return encoded[:at] + uint32(status) + encoded[at + 4 :]
+
+
+def _status_at(encoded: bytes) -> int:
+    return len(encoded) - _TAIL_SIZES[_MASKS.index(encoded[:1])]
+
+
+def timestamps_asked(
+    timestamps: ua.TimestampsToReturn, attribute: int = ua.AttributeIds.Value
+) -> int:
+    """Only a value has a source timestamp."""
+    if timestamps > NEITHER:
+        raise Refused(Status.BadTimestampsToReturnInvalid)
+    if attribute == ua.AttributeIds.Value:
+        return int(timestamps)
+    return SERVER if timestamps in (SERVER, BOTH) else NEITHER
 
 
 def array(elements: Sequence[bytes]) -> bytes:
     return uint32(len(elements)) + b"".join(elements)
 
 
-def structure(value: Any) -> bytes:
+def structure(value: object) -> bytes:
     return bytes(ua_binary.struct_to_binary(value))
 
 
-def extension(name: str, body: bytes) -> Any:
+def extension(name: str, body: bytes) -> ua.ExtensionObject:
     """The standard structure of that name, from its encoded fields."""
     return ua.ExtensionObject(
         ua.NodeId(getattr(ua.ObjectIds, f"{name}_Encoding_DefaultBinary")), body
@@ -77,22 +97,35 @@ def browse_result(status: int, continuation: bytes | None, references: Sequence[
     return uint32(status) + bytes(ua_binary.Primitives.Bytes.pack(continuation)) + array(references)
 
 
+def item_created(item_id: int, interval: float, queue_size: int) -> bytes:
+    """A Good MonitoredItemCreateResult, with no filter result."""
+    return struct.pack("<IIdI3x", Status.Good, item_id, interval, queue_size)
+
+
 async def response(message: Any, most_bytes: int) -> bytes:
     """Lists may be generators, and their elements may be encoded already."""
     parts: list[bytes] = []
     size = 0
-    for name, kind, is_list in fields_of(message.__class__):
-        value, encode = getattr(message, name), ua_binary.create_type_serializer(kind)
+
+    def element(encode: Callable[[object], bytes], value: object) -> bytes:
+        nonlocal size
+        data = value if type(value) is bytes else encode(value)
+        if (size := size + len(data)) > most_bytes:
+            raise Refused(Status.BadResponseTooLarge)
+        return data
+
+    for name, encode, is_list in _encoders(message.__class__):
+        value = getattr(message, name)
         if name == "Parameters":
             parts.append(await response(value, most_bytes))
         elif is_list:
-            elements = []
-            async for element in paced(value):
-                elements.append(element if type(element) is bytes else encode(element))
-                size += len(elements[-1])
-                if size > most_bytes:
-                    raise Refused(Status.BadResponseTooLarge)
+            elements = await paced_list(functools.partial(element, encode), value)
             parts.append(array(elements))
         else:
             parts.append(encode(value))
     return b"".join(parts)
+
+
+@functools.cache
+def _encoders(kind: type) -> list[tuple[str, Callable[[object], bytes], bool]]:
+    return [(f.name, ua_binary.create_type_serializer(f.type), f.is_list) for f in fields_of(kind)]

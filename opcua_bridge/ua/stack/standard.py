@@ -1,50 +1,101 @@
-"""The specification's own nodes and our types, as asyncua loads them. Never changed afterwards."""
+"""The specification's own nodes, taken from asyncua's list of them, and our types from their
+NodeSet.
 
-from collections.abc import Iterator
-from typing import Any
+asyncua's own address space for them would take 40 MB, and half of the start.
+"""
 
-from asyncua import Server, ua
+import functools
+from collections import defaultdict
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+from xml.etree.ElementTree import Element, fromstring
 
-from opcua_bridge.ua.nodes import PLANT_URI, Attribute, Ids, Node, Reference, Typed, nodeset_xml
+from asyncua import ua
+from asyncua.server.standard_address_space import standard_address_space_services
 
-_HAS_TYPE = ua.NodeId(Ids.HasTypeDefinition)
+TYPES = 3  # the index of our types' namespace
+
+Key = int | str  # the identifier: a number in the specification's namespace, a text in ours
+Link = tuple[int, bool, Key]  # the reference's type, whether it is forward, and its other end
+
+
+@dataclass(slots=True)
+class Declaration:
+    node_class: ua.NodeClass
+    name: ua.QualifiedName
+    attributes: ua.NodeAttributes  # or its like for the node's class
+    type: Key = 0
 
 
 class StandardNodes:
-    _loaded: "StandardNodes | None" = None  # it takes a second, and servers can share it
+    def __init__(self) -> None:
+        self.nodes: dict[Key, Declaration] = {}
+        self.links: dict[Key, list[Link]] = defaultdict(list)  # some of them twice
 
-    def __init__(self, nodes: dict[Any, Any]) -> None:
-        self._nodes = nodes
+    def add_nodes(self, items: list[ua.AddNodesItem]) -> None:
+        """asyncua's list calls this, and `add_references`."""
+        for item in items:
+            key, type_ = item.RequestedNewNodeId.Identifier, item.TypeDefinition.Identifier
+            self.nodes[key] = Declaration(item.NodeClass, item.BrowseName, item.NodeAttributes)
+            if parent := item.ParentNodeId.Identifier:
+                self._link(key, item.ReferenceTypeId.Identifier, False, parent)
+            if type_:
+                self._link(key, ua.ObjectIds.HasTypeDefinition, True, type_)
 
-    @classmethod
-    async def load(cls) -> "StandardNodes":
-        if cls._loaded is None:
-            server = Server()
-            await server.init()
-            await server.register_namespace(PLANT_URI)
-            await server.import_xml(xmlstring=nodeset_xml(), auto_load_definitions=False)
-            cls._loaded = cls(server.iserver.aspace._nodes)
-        return cls._loaded
+    def add_references(self, items: list[ua.AddReferencesItem]) -> None:
+        for item in items:
+            source, target = item.SourceNodeId.Identifier, item.TargetNodeId.Identifier
+            self._link(source, item.ReferenceTypeId.Identifier, item.IsForward, target)
 
-    def find(self, node_id: Any) -> Node | None:
-        data = self._nodes.get(node_id)
-        if data is None:
-            return None
+    def add_nodeset(self, xml: str) -> None:
+        root = fromstring(xml)
+        aliases = {each.attrib["Alias"]: each.text or "" for each in root.iterfind(".//{*}Alias")}
 
-        def references() -> Iterator[Reference]:
-            found = (Reference(r.ReferenceTypeId, r.IsForward, r.NodeId) for r in data.references)
-            return iter(dict.fromkeys(found))
+        def key(text: str) -> Key:
+            text = aliases.get(text, text)
+            return int(text[2:]) if text.startswith("i=") else text.partition(";s=")[2]
 
-        def attributes() -> dict[int, Typed]:
-            variants = ((key, held.value.Value) for key, held in data.attributes.items())
-            return {key: Typed(each.VariantType.name, each.Value) for key, each in variants}
+        for element in root.iterfind("*[@NodeId]"):
+            source = key(element.attrib["NodeId"])
+            self.nodes[source] = _declaration(element, key(element.get("DataType", "i=24")))
+            for each in element.iterfind(".//{*}Reference"):
+                link, forward = key(each.attrib["ReferenceType"]), each.get("IsForward") != "false"
+                self._link(source, int(link), forward, key(each.text or ""))
 
-        node_class = ua.NodeClass(data.attributes[Attribute.NodeClass].value.Value.Value)
-        name = data.attributes[Attribute.BrowseName].value.Value.Value
-        type_id = ua.NodeId()
-        if node_class in (ua.NodeClass.Object, ua.NodeClass.Variable):
-            types = (
-                r.NodeId for r in data.references if r.IsForward and r.ReferenceTypeId == _HAS_TYPE
-            )
-            type_id = next(types, type_id)
-        return Node(node_id, node_class, name, type_id, references, attributes)
+    def _link(self, source: Key, link: int, forward: bool, target: Key) -> None:
+        if not forward:
+            source, target = target, source
+        self.links[source].append((link, True, target))
+        if link == ua.ObjectIds.HasTypeDefinition and source in self.nodes:
+            self.nodes[source].type = target
+        if link not in (ua.ObjectIds.HasTypeDefinition, ua.ObjectIds.HasModellingRule):
+            self.links[target].append((link, False, source))
+
+
+def _declaration(element: Element, data_type: Key) -> Declaration:
+    node_class = ua.NodeClass[element.tag.rpartition("}UA")[2]]
+    prefix, _, name = element.attrib["BrowseName"].rpartition(":")
+    attributes = getattr(ua, f"{node_class.name}Attributes")()
+    attributes.Description = ua.LocalizedText(element.findtext("{*}Description"))
+    if node_class == ua.NodeClass.Variable:
+        attributes.DataType, attributes.ValueRank = ua.NodeId(data_type), -1
+    elif node_class == ua.NodeClass.ObjectType:
+        attributes.IsAbstract = element.get("IsAbstract") == "true"
+    return Declaration(node_class, ua.QualifiedName(name, TYPES if prefix else 0), attributes)
+
+
+def nodeset_xml() -> str:
+    """A wheel has the folder inside the package; a clone has it at the top."""
+    name = "nodesets/opcua-bridge.NodeSet2.xml"
+    packaged = resources.files("opcua_bridge") / name
+    return (packaged if packaged.is_file() else Path(__file__).parents[3] / name).read_text("utf-8")
+
+
+@functools.cache
+def standard_nodes() -> StandardNodes:
+    """Never changed afterwards, so servers can share them."""
+    nodes = StandardNodes()
+    standard_address_space_services.create_standard_address_space_Services(nodes)
+    nodes.add_nodeset(nodeset_xml())
+    return nodes

@@ -1,0 +1,92 @@
+"""Checking a password, for the OPC UA server and the status page alike."""
+
+import asyncio
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from argon2 import PasswordHasher
+from argon2.exceptions import InvalidHashError, VerificationError
+
+from opcua_bridge.access.users import NOBODY, User
+
+FIRST_DELAY = 0.25  # after one failure; it doubles with each further one
+LONGEST_DELAY = 8.0
+FORGET_AFTER = 600.0
+FREE_FAILURES = 10  # of an address, whatever the names; after those, its attempts are spaced
+ADDRESS_DELAY = 0.5
+MOST_REMEMBERED = 1000
+
+K = TypeVar("K")
+
+
+def hash_password(password: str) -> str:
+    return PasswordHasher().hash(password)
+
+
+@dataclass
+class _Failures:
+    lock: asyncio.Lock = field(default_factory=asyncio.Lock)
+    count: int = 0
+    latest: float = 0.0
+
+    def add(self, now: float) -> None:
+        self.count, self.latest = self.count + 1, now
+
+
+class Logins:
+    def __init__(self, users: Mapping[str, User]) -> None:
+        self.users = users  # replaced on a reload
+        self._by_name: dict[tuple[str, int], _Failures] = {}
+        self._by_address: dict[str, _Failures] = {}
+        self._hashing = ThreadPoolExecutor(1, "argon2")  # each hash takes 64 MB
+
+    def current(self, admitted: User) -> User:
+        """The rights, as of now, of someone who logged in earlier."""
+        user = self.users.get(admitted.name)
+        same = user and admitted is not NOBODY and user.password_hash == admitted.password_hash
+        return user if user and same else NOBODY
+
+    async def check(self, name: str, password: str, address: str) -> User | None:
+        """Each failure delays the next attempt at that name from that address."""
+        loop = asyncio.get_running_loop()
+        at_name = _recall(self._by_name, (address, hash(name)), loop.time())
+        at_address = _recall(self._by_address, address, loop.time())
+        async with at_name.lock:
+            if at_name.count:
+                delay = min(FIRST_DELAY * 2 ** min(at_name.count - 1, 16), LONGEST_DELAY)
+                await asyncio.sleep(at_name.latest + delay - loop.time())
+            async with at_address.lock:
+                if at_address.count > FREE_FAILURES:
+                    await asyncio.sleep(at_address.latest + ADDRESS_DELAY - loop.time())
+                # Counted beforehand, so that hanging up early does not escape the delay.
+                before = at_address.count, at_address.latest
+                at_name.add(loop.time())
+                at_address.add(loop.time())
+                user = self.users.get(name) if name else None
+                if await loop.run_in_executor(self._hashing, self._verify, user, password):
+                    at_name.count, (at_address.count, at_address.latest) = 0, before
+                    return user
+        return None
+
+    def _verify(self, user: User | None, password: str) -> bool:
+        """An unknown name takes as long as a known one, so that timing does not list the users."""
+        anyone = next((each for each in self.users.values() if each.name), None)
+        try:
+            checked = user or anyone
+            matches = checked is not None and PasswordHasher().verify(
+                checked.password_hash, password
+            )
+        except (VerificationError, InvalidHashError, UnicodeError):
+            return False
+        return matches and user is not None
+
+
+def _recall(remembered: dict[K, _Failures], key: K, now: float) -> _Failures:
+    failures = remembered[key] = remembered.pop(key, _Failures())
+    if len(remembered) > MOST_REMEMBERED:
+        del remembered[next(iter(remembered))]
+    if now - failures.latest > FORGET_AFTER:
+        failures.count = 0
+    return failures

@@ -1,0 +1,228 @@
+"""A monitored value: what it watches, and which changes it reports."""
+
+import functools
+import math
+import time
+from typing import Any
+
+from asyncua import ua
+
+from opcua_bridge.access.users import PUBLIC
+from opcua_bridge.model.reading import Sample
+from opcua_bridge.model.station import Watch
+from opcua_bridge.model.tag import Tag
+from opcua_bridge.ua import limits
+from opcua_bridge.ua.monitoring import sampler
+from opcua_bridge.ua.monitoring.item import DISABLED, REPORTING, Delivery, Group, Item
+from opcua_bridge.ua.space.data_access import semantics
+from opcua_bridge.ua.space.index_range import encode, parse_range, select
+from opcua_bridge.ua.space.node import Attribute, Node
+from opcua_bridge.ua.space.plant import Point
+from opcua_bridge.ua.stack import encoding
+from opcua_bridge.ua.stack.encoding import OVERFLOW, SEMANTICS_CHANGED
+from opcua_bridge.ua.status import Refused, Status
+
+_STATUS, _STATUS_VALUE, _STATUS_VALUE_TIMESTAMP = range(3)  # DataChangeTrigger
+_NUMBERS = {
+    kind.name for kind in ua.VariantType if ua.VariantType.SByte <= kind <= ua.VariantType.Double
+}
+# Values that a panel pushes come as they happen. One slot would lose the rise of a short pulse.
+PUSHED_QUEUE = 16
+
+
+class DataItem(Item):
+    __slots__ = (
+        "_bits", "_bound", "_deadband", "_filter", "_last", "_ranges", "_scope", "_tag",
+        "_timestamps", "_trigger", "_wanted", "_watch",
+    )  # fmt: skip
+
+    def __init__(self, item_id: int, group: Group, wanted: ua.ReadValueId) -> None:
+        super().__init__(item_id, group)
+        self._wanted = wanted.NodeId.Identifier, wanted.NodeId.NamespaceIndex, wanted.AttributeId
+        self._ranges = parse_range(wanted.IndexRange)
+        self._scope = PUBLIC  # of what is queued
+        self._tag: Tag | None = None
+        self._watch: Watch | None = None
+        self._bound: tuple[object, ...] | None = None
+        self._last: tuple[bytes, int, float, Any] | None = None  # variant, status, time, value
+        self._bits = 0  # for the next notification's status
+
+    def _find(self) -> Point | Node:
+        identifier, namespace, attribute = self._wanted
+        space, node_id = self.group.sources.space, ua.NodeId(identifier, namespace)
+        point = space.point(node_id, remember=True) if attribute == Attribute.Value else None
+        return point or space.readable(ua.ReadValueId(node_id, attribute), None)
+
+    def _configure(self, asked: ua.MonitoringParameters, timestamps: int) -> tuple[int, None]:
+        source = self._find()
+        self._filter = self._checked(asked.Filter, source)
+        self._timestamps = encoding.timestamps_asked(timestamps, self._wanted[2])
+        interval, least = asked.SamplingInterval / 1000, 1
+        if not interval >= 0:
+            interval = self.group.interval
+        if isinstance(source, Node):
+            interval = max(interval, sampler.SHORTEST)
+        else:
+            self.weight = source.tag.span.length
+            least = 1 if source.station.polled else PUSHED_QUEUE
+            if source.station.polled and not interval:
+                entry = self.group.sources.space.plant.stations[source.station.settings.name]
+                self.interval = entry.catalog.interval(source.tag)
+                return min(asked.QueueSize, limits.QUEUE_SIZE), None
+        self.interval = _round_up(interval) if interval else 0.0
+        return min(max(asked.QueueSize, least), limits.QUEUE_SIZE), None
+
+    def _checked(self, asked: object, source: Point | Node) -> ua.DataChangeFilter | None:
+        if isinstance(asked, ua.ExtensionObject) and asked.TypeId.is_null():
+            return None
+        if self._wanted[2] != Attribute.Value or isinstance(asked, ua.EventFilter):
+            raise Refused(Status.BadFilterNotAllowed)
+        if not isinstance(asked, ua.DataChangeFilter):
+            raise Refused(Status.BadMonitoredItemFilterUnsupported)
+        if asked.DeadbandType == ua.DeadbandType.None_:
+            return asked
+        if isinstance(source, Node):
+            kind, ends = source.attribute(Attribute.Value, self.group.session.user).kind, None
+        else:
+            kind, ends = source.tag.codec.kind, source.tag.range
+        if kind not in _NUMBERS:
+            raise Refused(Status.BadFilterNotAllowed)
+        size = asked.DeadbandValue
+        absolute = asked.DeadbandType == ua.DeadbandType.Absolute and size >= 0
+        percent = asked.DeadbandType == ua.DeadbandType.Percent and 0 <= size <= 100 and ends
+        if not (absolute or percent):
+            raise Refused(Status.BadDeadbandFilterInvalid)
+        return asked
+
+    def bind(self) -> None:
+        if self.mode == DISABLED:
+            self._unbind()
+            self._last = None
+            return
+        try:
+            source = self._find()
+            scope = source.scope if self._wanted[2] == Attribute.Value else PUBLIC
+            if not self.group.session.user.sees(scope):
+                raise Refused(Status.BadUserAccessDenied)
+        except Refused as refusal:
+            self._refuse(refusal.status)
+            return
+        self._scope, before = scope, self._watch
+        self._apply_filter(source.tag)
+        if isinstance(source, Node):
+            interval, look = (
+                self.interval or sampler.SHORTEST,
+                functools.partial(self._look, source),
+            )
+            self._watch, self._bound = self.group.sources.sampler.watch(interval, look), None
+        else:
+            self._watch = self._subscribe(source) or before
+        if before and before is not self._watch:
+            before.cancel()
+
+    def _apply_filter(self, tag: Tag | None) -> None:
+        """A percent deadband follows the range, which a reload may change."""
+        asked, self._deadband = self._filter, None
+        self._trigger = asked.Trigger if asked else _STATUS_VALUE
+        if asked and asked.DeadbandType == ua.DeadbandType.Absolute:
+            self._deadband = asked.DeadbandValue
+        elif asked and asked.DeadbandType == ua.DeadbandType.Percent and tag and tag.range:
+            self._deadband = asked.DeadbandValue * (tag.range[1] - tag.range[0]) / 100
+
+    def _subscribe(self, point: Point) -> Watch | None:
+        """None if it is subscribed just so already."""
+        station, tag, _ = point
+        every = self._trigger == _STATUS_VALUE_TIMESTAMP and self._deadband is None
+        if (bound := (station, tag, self.interval, every)) == self._bound:
+            return None
+        if self._tag and semantics(self._tag) != semantics(tag):
+            self._bits, self._last = SEMANTICS_CHANGED, None
+        self._bound, self._tag = bound, tag
+        if station.polled or not self.interval:
+            interval = self.interval or limits.SHORTEST_INTERVAL
+            return station.watch(tag.span, interval, self._sampled, every)
+        return sampler.Throttle(station, tag.span, self.interval, self._sampled, every)
+
+    def _refuse(self, status: int) -> None:
+        """It has no node, or no right to it, until a reload or a login gives it one."""
+        self._unbind()
+        if not self.group.session.user.sees(self._scope):
+            self.queue, self._scope, self._last = [], PUBLIC, None
+        self._apply_filter(None)
+        self._offer("Null", None, status, time.time())
+
+    def _unbind(self) -> None:
+        if self._watch:
+            self._watch.cancel()
+        self._watch = self._bound = None
+
+    def deliver(self, delivery: Delivery) -> None:
+        if not delivery.admits(self._scope):
+            self.bind()
+        taken = 0
+        for entry in self.queue:
+            if not delivery.fits(notification := self.handle + entry):
+                break
+            delivery.data.append(notification)
+            taken += 1
+        del self.queue[:taken]
+
+    def resend(self) -> None:
+        if self._last and not self.queue and self.mode == REPORTING:
+            self._enqueue(*self._last[:3])
+
+    def _sampled(self, sample: Sample) -> None:
+        assert self._tag
+        self._offer(self._tag.codec.kind, *self._tag.decode(sample))
+
+    def _look(self, node: Node) -> None:
+        kind, value = node.attribute(self._wanted[2], self.group.session.user)
+        self._offer(kind, value, Status.Good, time.time())
+
+    def _offer(self, kind: str, value: Any, status: int, when: float) -> None:
+        if self._ranges:
+            try:
+                value = select(value, self._ranges)
+            except Refused as refusal:
+                value, status = None, refusal.status
+        variant, status = encode(kind, value, (), status)
+        last = self._last
+        if last and last[1] == status:  # compared with the last one queued, not the last one seen
+            if self._trigger == _STATUS:
+                return
+            if self._deadband is not None:
+                if variant == last[0] or not _beyond(value, last[3], self._deadband):
+                    return
+            elif variant == last[0] and (self._trigger == _STATUS_VALUE or when == last[2]):
+                return
+        self._last = variant, status, when, value
+        self._enqueue(variant, status, when)
+
+    def _enqueue(self, variant: bytes, status: int, when: float) -> None:
+        entry = encoding.data_value(variant, status | self._bits, when, self._timestamps)
+        queue, self._bits = self.queue, 0
+        queue.append(entry)
+        if len(queue) > self.queue_size:
+            index = 0 if self.discard_oldest else len(queue) - 2
+            bits = encoding.status_bits(queue.pop(index)) | OVERFLOW * (self.queue_size > 1)
+            if bits:  # the next one tells of the loss, and of what the lost one had to tell
+                queue[index] = encoding.with_bits(queue[index], bits)
+            self.group.counts.MonitoringQueueOverflowCount += 1
+        self._queued()
+
+
+@functools.lru_cache(100)
+def _round_up(seconds: float) -> float:
+    """To 10 ms and two digits, since each different interval is planned by itself."""
+    ms = min(max(seconds, limits.SHORTEST_INTERVAL), limits.LONGEST_INTERVAL) * 1000
+    step = 10 ** max(1, math.floor(math.log10(ms)) - 1)
+    return float(math.ceil(round(ms / step, 6)) * step / 1000)
+
+
+def _beyond(value: Any, last: Any, deadband: float) -> bool:
+    if isinstance(value, list) and isinstance(last, list) and len(value) == len(last):
+        return any(_beyond(a, b, deadband) for a, b in zip(value, last, strict=True))
+    try:
+        return not abs(value - last) <= deadband  # a NaN on either side is a change
+    except TypeError:  # a reload changed the type
+        return True

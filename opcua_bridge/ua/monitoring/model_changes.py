@@ -1,0 +1,81 @@
+"""The events that tell clients what a reload has changed in the address space."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from asyncua import ua
+
+from opcua_bridge.model.catalog import Catalog
+from opcua_bridge.model.plant import Plant
+from opcua_bridge.ua.monitoring.events import SERVER_ID, Event
+from opcua_bridge.ua.space.data_access import semantics, variable_type
+from opcua_bridge.ua.space.node import Ids, Typed
+from opcua_bridge.ua.space.plant import LINES, plant_id
+from opcua_bridge.ua.space.types import type_id
+
+MOST_LISTED = 1000  # past that, a client is better off browsing again
+
+_Verb = ua.ModelChangeStructureVerbMask
+_REFERENCES = _Verb.ReferenceAdded | _Verb.ReferenceDeleted
+
+
+class Model(NamedTuple):
+    catalogs: dict[str, Catalog]
+    lines: frozenset[str]
+
+    @classmethod
+    def of(cls, plant: Plant) -> "Model":
+        return cls(
+            {n: entry.catalog for n, entry in plant.stations.items()}, frozenset(plant.lines)
+        )
+
+
+def change_events(old: Model, new: Model) -> Iterator[Event]:
+    """It may take long, so it is for a thread."""
+    changes = [
+        ua.ModelChangeStructureDataType(plant_id(path), type_id(type_), int(verb))
+        for path, type_, verb in _changes(old, new)
+    ]
+    message = "Nodes have been added or removed"
+    if len(changes) > MOST_LISTED:
+        yield Event(Ids.BaseModelChangeEventType, SERVER_ID, "Server", message, 100)
+    elif changes:
+        listed = Typed("ExtensionObject", changes)
+        yield Event(
+            Ids.GeneralModelChangeEventType, SERVER_ID, "Server", message, 100, Changes=listed
+        )
+    meanings = [
+        ua.SemanticChangeStructureDataType(
+            plant_id(f"{station}.{name}"), type_id(variable_type(tag))
+        )
+        for station in old.catalogs.keys() & new.catalogs.keys()
+        for name, tag in new.catalogs[station].tags.items()
+        if semantics(old.catalogs[station].tags.get(name, tag)) != semantics(tag)
+    ]
+    for start in range(0, len(meanings), MOST_LISTED):
+        listed = Typed("ExtensionObject", meanings[start : start + MOST_LISTED])
+        message = "Units, ranges or states have changed"
+        yield Event(Ids.SemanticChangeEventType, SERVER_ID, "Server", message, 100, Changes=listed)
+
+
+def _changes(old: Model, new: Model) -> Iterator[tuple[str, int | str, int]]:
+    for verb, has, lacks in ((_Verb.NodeAdded, new, old), (_Verb.NodeDeleted, old, new)):
+        yield from ((f"{LINES}.{name}", "LineType", verb) for name in has.lines - lacks.lines)
+        for station, catalog in has.catalogs.items():
+            if station not in lacks.catalogs:
+                yield station, catalog.ua_type, verb
+                continue
+            for name in catalog.tags.keys() - lacks.catalogs[station].tags.keys():
+                yield f"{station}.{name}", variable_type(catalog.tags[name]), verb
+    for station in old.catalogs.keys() & new.catalogs.keys():
+        before, after = old.catalogs[station], new.catalogs[station]
+        if (before.words, before.bits, before.ua_type) != (after.words, after.bits, after.ua_type):
+            yield station, after.ua_type, _REFERENCES
+        for name in before.tags.keys() & after.tags.keys():
+            was, tag = before.tags[name], after.tags[name]
+            verb = _Verb.DataTypeChanged * (was.type_name != tag.type_name)
+            verb |= _REFERENCES * (
+                bool(was.range) != bool(tag.range) or bool(was.unit) != bool(tag.unit)
+            )
+            if verb:
+                yield f"{station}.{name}", variable_type(tag), verb

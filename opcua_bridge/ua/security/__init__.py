@@ -1,0 +1,1 @@
+"""Our certificate, the trust list, and identity tokens."""

@@ -1,0 +1,1 @@
+"""The Attribute service set."""

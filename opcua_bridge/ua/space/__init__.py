@@ -1,0 +1,1 @@
+"""The nodes: the standard ones, the Server object and the plant."""

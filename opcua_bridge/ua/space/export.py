@@ -1,0 +1,130 @@
+"""The browsable address space as NodeSet2 XML or CSV, for a SCADA's import."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any, TextIO
+from xml.etree.ElementTree import Element, SubElement, fromstring, indent, tostring
+
+from asyncua import ua
+
+from opcua_bridge.access.users import NOBODY
+from opcua_bridge.model.plant import Plant
+from opcua_bridge.ua.space.address_space import AddressSpace
+from opcua_bridge.ua.space.node import PLANT, PLANT_URI, Attribute, Ids, Node
+from opcua_bridge.ua.stack.standard import nodeset_xml
+
+_NODESET = "http://opcfoundation.org/UA/2011/03/UANodeSet.xsd"
+_VALUES = "http://opcfoundation.org/UA/2008/02/Types.xsd"
+
+
+def write_csv(nodes: Iterable[Node], out: TextIO, *, guarded: bool) -> None:
+    writer, text = csv.writer(out), _inert if guarded else lambda cell: cell
+    writer.writerow(("NodeId", "Name", "DataType", "Access", "Unit", "Low", "High", "Description"))
+    for node in nodes:
+        if node.node_class == ua.NodeClass.Variable and node.name.NamespaceIndex:
+            tag = node.tag
+            kind = (
+                tag.type_name
+                if tag
+                else ua.ObjectIdNames[_get(node, Attribute.DataType).Identifier]
+            )
+            writer.writerow(
+                (
+                    node.id.to_string(),
+                    text(node.id.Identifier),
+                    kind,
+                    "rw" if tag and tag.writable else "ro",
+                    text(tag.unit if tag else ""),
+                    *(tag.range if tag and tag.range else ("", "")),
+                    text(_get(node, Attribute.Description).Text),
+                )
+            )
+
+
+def write_nodeset(nodes: Iterable[Node], out: TextIO) -> None:
+    """With our types included, so that the one file imports by itself."""
+    # In the file the plant is namespace 1 and the types 2, each one less than in the server.
+    types = fromstring(
+        re.sub(
+            r'(ns=|BrowseName=")1(?=[;:])',
+            r"\g<1>2",
+            nodeset_xml().replace(f' xmlns="{_NODESET}"', ""),
+        )
+    )
+    uris, models, *rest = types
+    uris.insert(0, Element("Uri"))
+    uris[0].text = PLANT_URI
+    SubElement(models, "Model", ModelUri=PLANT_URI)
+    out.write(f'<?xml version="1.0" encoding="utf-8"?>\n<UANodeSet xmlns="{_NODESET}">\n  ')
+    out.writelines(tostring(element, "unicode") for element in (uris, models, *rest))
+    out.writelines(f"  {tostring(_element(node), 'unicode')}\n" for node in nodes)
+    out.write("</UANodeSet>\n")
+
+
+def walk(plant: Plant) -> Iterator[Node]:
+    space = AddressSpace(plant)
+
+    def below(node: Node) -> Iterator[Node]:
+        for _, forward, target in node.references():
+            if forward and target.NamespaceIndex == PLANT:
+                yield (child := space.get(target))
+                yield from below(child)
+
+    return below(space.get(ua.NodeId(Ids.ObjectsFolder)))
+
+
+def _element(node: Node) -> Element:
+    index, variable = node.name.NamespaceIndex, node.node_class == ua.NodeClass.Variable
+    name = f"{index - 1}:{node.name.Name}" if index else node.name.Name
+    element = Element(f"UA{node.node_class.name}", NodeId=_id(node.id), BrowseName=name)
+    SubElement(element, "DisplayName").text = node.name.Name
+    if description := _get(node, Attribute.Description).Text:
+        SubElement(element, "Description").text = description
+    references = SubElement(element, "References")
+    for link, forward, target in node.references():
+        direction = {} if forward else {"IsForward": "false"}
+        SubElement(references, "Reference", direction, ReferenceType=_id(link)).text = _id(target)
+        if not forward:
+            element.set("ParentNodeId", _id(target))
+    if variable:
+        level = str(_get(node, Attribute.AccessLevel))
+        element.attrib |= {"AccessLevel": level, "UserAccessLevel": level}
+        element.set("DataType", _id(_get(node, Attribute.DataType)))
+        if node.tag and node.tag.codec.count:
+            element.attrib |= {"ValueRank": "1", "ArrayDimensions": str(node.tag.codec.count)}
+        if node.tag and node.tag.history:
+            element.set("Historizing", "true")
+        if not index:
+            SubElement(element, "Value").append(_property_value(_get(node, Attribute.Value)))
+    return element
+
+
+def _property_value(value: Any) -> Element:
+    name = type(value).__name__
+    outer = Element("ExtensionObject", xmlns=_VALUES)
+    SubElement(
+        SubElement(outer, "TypeId"), "Identifier"
+    ).text = f"i={getattr(Ids, f'{name}_Encoding_DefaultXml')}"
+    body = SubElement(SubElement(outer, "Body"), name)
+    for field in ("Low", "High") if name == "Range" else ("NamespaceUri", "UnitId"):
+        SubElement(body, field).text = str(getattr(value, field))
+    for field in () if name == "Range" else ("DisplayName", "Description"):
+        SubElement(SubElement(body, field), "Text").text = getattr(value, field).Text
+    indent(outer)  # asyncua's importer takes an element with no text at all for a null
+    return outer
+
+
+def _get(node: Node, attribute: int) -> Any:
+    return node.attribute(attribute, NOBODY).value
+
+
+def _id(node_id: ua.NodeId) -> str:
+    index = node_id.NamespaceIndex
+    return f"ns={index - 1};s={node_id.Identifier}" if index else f"i={node_id.Identifier}"
+
+
+def _inert(text: str | None) -> str:
+    """Excel would run a cell that starts like a formula."""
+    text = text or ""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

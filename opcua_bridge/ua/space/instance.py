@@ -1,0 +1,81 @@
+"""An object whose parts its type declares, such as a station's diagnostics."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from asyncua import ua
+
+from opcua_bridge.access.users import PUBLIC, Scope
+from opcua_bridge.ua.space import types
+from opcua_bridge.ua.space.node import (
+    HAS_COMPONENT,
+    HAS_PROPERTY,
+    HAS_TYPE,
+    Attribute,
+    Ids,
+    Node,
+    Reference,
+    Typed,
+)
+from opcua_bridge.ua.stack.standard import Key
+
+
+@dataclass(frozen=True, kw_only=True)
+class Instance:
+    id: ua.NodeId  # a text; a part's is that, a dot, and its path of browse names
+    name: ua.QualifiedName
+    type: Key
+    links: Sequence[Reference]  # to its parent, and whatever else is not a part
+    values: Callable[[], Mapping[str, object]]  # by path; it has just these parts
+    scope: Scope = PUBLIC
+
+    def find(self, identifier: str) -> Node | None:
+        if identifier == self.id.Identifier:
+            return self._itself()
+        path = identifier.removeprefix(f"{self.id.Identifier}.")
+        node = types.declaration(self.type, path) if path in self.values() else None
+        if not node:
+            return None
+        parent = Reference(_link_to(node), False, self._id(path.rpartition(".")[0]))
+        links = [parent]
+        if node.node_class != ua.NodeClass.Method:
+            links.append(Reference(HAS_TYPE, True, node.type))
+        node.id, node.scope = self._id(path), self.scope
+        node.references = lambda: (*links, *self._parts(path))
+        if node.node_class == ua.NodeClass.Variable:
+            kind = types.kind_of(node)
+            node.computed = lambda: types.wrapped(kind, self.values().get(path))
+        return node
+
+    def _itself(self) -> Node:
+        type_id = types.type_id(self.type)
+        return Node(
+            id=self.id,
+            node_class=ua.NodeClass.Object,
+            name=self.name,
+            type=type_id,
+            references=lambda: (Reference(HAS_TYPE, True, type_id), *self.links, *self._parts("")),
+            attributes=object_attributes,
+            scope=self.scope,
+        )
+
+    def _parts(self, owner: str) -> Iterator[Reference]:
+        for path in self.values():
+            if path.rpartition(".")[0] == owner and (part := types.declaration(self.type, path)):
+                yield Reference(_link_to(part), True, self._id(path))
+
+    def _id(self, path: str) -> ua.NodeId:
+        return (
+            ua.NodeId(f"{self.id.Identifier}.{path}", self.id.NamespaceIndex) if path else self.id
+        )
+
+
+def object_attributes(notifier: int = 0) -> dict[int, Typed]:
+    return {
+        Attribute.Description: Typed("LocalizedText", ua.LocalizedText()),
+        Attribute.EventNotifier: Typed("Byte", notifier),
+    }
+
+
+def _link_to(part: Node) -> ua.NodeId:
+    return HAS_PROPERTY if part.type.Identifier == Ids.PropertyType else HAS_COMPONENT

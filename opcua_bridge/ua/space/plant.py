@@ -1,0 +1,273 @@
+"""Namespace 2: the plant's nodes, each worked out from its NodeId. See docs/address-space.md."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+from asyncua import ua
+
+from opcua_bridge.access.users import Scope, scope_of
+from opcua_bridge.model.address import Address
+from opcua_bridge.model.catalog import Catalog
+from opcua_bridge.model.plant import Entry, Plant
+from opcua_bridge.model.station import LineHealth, Station, StationHealth
+from opcua_bridge.model.tag import Tag
+from opcua_bridge.ua import limits
+from opcua_bridge.ua.space import types
+from opcua_bridge.ua.space.data_access import properties, variable_type
+from opcua_bridge.ua.space.instance import Instance, object_attributes
+from opcua_bridge.ua.space.node import (
+    HAS_COMPONENT,
+    HAS_PROPERTY,
+    HAS_TYPE,
+    ORGANIZES,
+    PLANT,
+    Attribute,
+    Ids,
+    Node,
+    Reference,
+    Typed,
+)
+from opcua_bridge.ua.stack.standard import TYPES, Key
+
+LINES = "Lines"
+FOLDER_WORDS = 100
+
+Link = tuple[ua.NodeId, str]  # a reference type, and the path at its other end
+
+
+class Point(NamedTuple):
+    """A value on a device."""
+
+    station: Station
+    tag: Tag
+    scope: Scope
+
+
+def plant_id(path: str) -> ua.NodeId:
+    return ua.NodeId(path, PLANT) if path else ua.NodeId(Ids.ObjectsFolder)
+
+
+class PlantNodes:
+    def __init__(self, plant: Plant) -> None:
+        self._plant = plant
+
+    def top(self) -> Iterator[Reference]:
+        return (Reference(ORGANIZES, True, plant_id(n)) for n in (*self._plant.stations, LINES))
+
+    def point(self, path: str, *, remember: bool) -> Point | None:
+        """All that reading a value needs, which is much quicker to find than its node."""
+        head, _, rest = path.partition(".")
+        entry = self._plant.stations.get(head)
+        tag = entry.catalog.find(rest, remember=remember) if entry else None
+        return Point(entry.station, tag, scope_of(head)) if entry and tag else None
+
+    def find(self, path: str) -> Node | None:
+        head, dot, rest = path.partition(".")
+        if dot and not rest:
+            return None
+        if head == LINES:
+            return self._line(path, rest.partition(".")[0])
+        entry = self._plant.stations.get(head)
+        node = _StationNodes(head, entry).find(rest) if entry else None
+        if node and not node.scope.station:
+            node.scope = scope_of(head)
+        return node
+
+    def _line(self, path: str, name: str) -> Node | None:
+        lines = self._plant.lines
+        if path == LINES:
+            return _object(
+                path, Ids.FolderType, ORGANIZES, lambda: _under(path, HAS_COMPONENT, lines)
+            )
+        if name not in lines:
+            return None
+        return _health(LINES, ua.QualifiedName(name, PLANT), "LineType", lines[name].health).find(
+            path
+        )
+
+
+class _StationNodes:
+    def __init__(self, name: str, entry: Entry) -> None:
+        self._name = name
+        self._station = entry.station
+        self._catalog = entry.catalog
+
+    def find(self, rest: str) -> Node | None:
+        catalog, first = self._catalog, rest.partition(".")[0]
+        if tag := catalog.find(rest):
+            return self._tag(tag)
+        if rest in catalog.folders:
+            return self._folder(rest)
+        if first == "Words":
+            return self._words(rest)
+        if first == "Diagnostics":
+            name, health = ua.QualifiedName(first, TYPES), self._station.health
+            diagnostics = _health(self._name, name, "StationDiagnosticsType", health)
+            return diagnostics.find(f"{self._name}.{rest}")
+        return _property(f"{self._name}.{rest}", catalog.tags.get(rest.rpartition(".")[0]))
+
+    def _folder(self, folder: str) -> Node:
+        station, catalog = self._name, self._catalog
+
+        def children() -> Iterator[Link]:
+            if not folder:
+                yield HAS_COMPONENT, f"{station}.Diagnostics"
+                if any(_word_folders(catalog)):
+                    yield HAS_COMPONENT, f"{station}.Words"
+            yield from _under(station, HAS_COMPONENT, catalog.folders[folder])
+
+        if not folder:
+            return _object(station, catalog.ua_type, ORGANIZES, children)
+        node = _object(f"{station}.{folder}", Ids.FolderType, HAS_COMPONENT, children)
+        if declaration := types.declaration(catalog.ua_type, folder):
+            node.name = declaration.name
+        return node
+
+    def _words(self, rest: str) -> Node | None:
+        station, catalog, path = self._name, self._catalog, f"{self._name}.{rest}"
+        if rest == "Words" and any(_word_folders(catalog)):
+            node = _object(
+                path,
+                Ids.FolderType,
+                HAS_COMPONENT,
+                lambda: _under(station, ORGANIZES, _word_folders(catalog)),
+            )
+            node.name = ua.QualifiedName(rest, TYPES)
+            return node
+        first = catalog.addresses.named(rest.removeprefix("Words.").partition("-")[0])
+        if not first:
+            return None
+        name, held = _word_folder(catalog, first.word)
+        words = list(catalog.browsable_words(held.start, held.stop))
+        if rest != name or not words:
+            return None
+        names = [catalog.addresses.name(Address(word)) for word in words]
+        return _object(path, Ids.FolderType, ORGANIZES, lambda: _under(station, ORGANIZES, names))
+
+    def _tag(self, tag: Tag) -> Node:
+        catalog, path = self._catalog, f"{self._name}.{tag.name}"
+        named, address = tag.name in catalog.tags, catalog.address_of(tag)
+        declaration = types.declaration(catalog.ua_type, tag.name) if named else None
+        parent: Link | None = HAS_COMPONENT, path.rpartition(".")[0]
+        if not named and not catalog.browsable(address):
+            parent = None
+        elif not named and address.bit is None:
+            parent = ORGANIZES, f"{self._name}.{_word_folder(catalog, address.word)[0]}"
+
+        def children() -> Iterable[Link]:
+            if named:
+                return _under(path, HAS_PROPERTY, properties(tag))
+            bits = catalog.bits.bits(address.word) if address.bit is None else ()
+            return _under(path, HAS_COMPONENT, (f"{bit:02}" for bit in bits))
+
+        def attributes() -> dict[int, Typed]:
+            found = _variable(getattr(Ids, tag.codec.kind), tag.codec.count, tag.description)
+            if declaration:
+                found[Attribute.Description] = declaration.attributes()[Attribute.Description]
+            shortest = limits.SHORTEST_INTERVAL * 1000 * self._station.polled
+            return found | {Attribute.MinimumSamplingInterval: Typed("Double", shortest)}
+
+        type_id = ua.NodeId(variable_type(tag) if named else Ids.BaseDataVariableType)
+        name = ua.QualifiedName(tag.name.rpartition(".")[2] if named else tag.name, PLANT)
+        return Node(
+            id=plant_id(path),
+            node_class=ua.NodeClass.Variable,
+            name=declaration.name if declaration else name,
+            type=type_id,
+            references=_references(type_id, parent, children),
+            attributes=attributes,
+            tag=tag,
+            atomic=tag.span.length <= self._station.settings.max_words,
+        )
+
+
+def _health(
+    parent: str, name: ua.QualifiedName, type_: Key, health: StationHealth | LineHealth
+) -> Instance:
+    def values() -> dict[str, object]:
+        return {
+            key.title().replace("_", ""): round(value * 1000, 2) if key.endswith("_time") else value
+            for key, value in vars(health).items()
+        }
+
+    return Instance(
+        id=plant_id(f"{parent}.{name.Name}"),
+        name=name,
+        type=type_,
+        links=[Reference(HAS_COMPONENT, False, plant_id(parent))],
+        values=values,
+    )
+
+
+def _property(path: str, tag: Tag | None) -> Node | None:
+    owner, _, name = path.rpartition(".")
+    if not tag or name not in (held := properties(tag)):
+        return None
+    data_type, value = held[name]
+    attributes = _variable(data_type, len(value) if isinstance(value, list) else None, "")
+    attributes[Attribute.Value] = Typed(types.built_in_kind(data_type), value)
+    type_id = ua.NodeId(Ids.PropertyType)
+    return Node(
+        id=plant_id(path),
+        node_class=ua.NodeClass.Variable,
+        name=ua.QualifiedName(name),
+        type=type_id,
+        references=_references(type_id, (HAS_PROPERTY, owner), tuple),
+        attributes=attributes.copy,
+    )
+
+
+def _variable(data_type: int, count: int | None, description: str) -> dict[int, Typed]:
+    return {
+        Attribute.Description: Typed("LocalizedText", ua.LocalizedText(description or None)),
+        Attribute.DataType: Typed("NodeId", ua.NodeId(data_type)),
+        Attribute.ValueRank: Typed("Int32", 1 if count else -1),
+        Attribute.ArrayDimensions: Typed("UInt32", [count] if count else None),
+        Attribute.MinimumSamplingInterval: Typed("Double", 0.0),
+    }
+
+
+def _object(path: str, type_: Key, link: ua.NodeId, children: Callable[[], Iterable[Link]]) -> Node:
+    parent, _, name = path.rpartition(".")
+    return Node(
+        id=plant_id(path),
+        node_class=ua.NodeClass.Object,
+        name=ua.QualifiedName(name, PLANT),
+        type=(type_id := types.type_id(type_)),
+        references=_references(type_id, (link, parent), children),
+        attributes=object_attributes,
+    )
+
+
+def _references(
+    type_id: ua.NodeId, parent: Link | None, children: Callable[[], Iterable[Link]]
+) -> Callable[[], Iterator[Reference]]:
+    def references() -> Iterator[Reference]:
+        yield Reference(HAS_TYPE, True, type_id)
+        if parent:
+            yield Reference(parent[0], False, plant_id(parent[1]))
+        for link, path in children():
+            yield Reference(link, True, plant_id(path))
+
+    return references
+
+
+def _under(path: str, link: ua.NodeId, names: Iterable[str]) -> Iterator[Link]:
+    return ((link, f"{path}.{name}") for name in names)
+
+
+def _word_folders(catalog: Catalog) -> Iterator[str]:
+    start = 0
+    while (word := next(catalog.browsable_words(start), None)) is not None:
+        name, held = _word_folder(catalog, word)
+        yield name
+        start = held.stop
+
+
+def _word_folder(catalog: Catalog, word: int) -> tuple[str, range]:
+    area = catalog.addresses.area(word)
+    assert area
+    start = word - (word - area.start) % FOLDER_WORDS
+    held = range(start, min(start + FOLDER_WORDS, area.end))
+    first, last = (catalog.addresses.name(Address(each)) for each in (held[0], held[-1]))
+    return f"Words.{first}-{last}", held
