@@ -19,6 +19,7 @@ lint: .venv/.installed-lint
 	$(BIN)/lint-imports
 
 bench: .venv/.installed-test
+	npm install --prefix benchmarks --no-audit --no-fund --no-package-lock --loglevel=error
 	$(BIN)/python -m benchmarks $(ONLY)
 
 soak: .venv/.installed-test

@@ -48,7 +48,7 @@ def rss(process):
 
 
 @contextlib.contextmanager
-def config_file(ports, stations=1, line=None, **station):
+def config_file(ports, stations=1, line=None, web=True, **station):
     lines = [
         {
             "name": f"L{index}",
@@ -65,7 +65,7 @@ def config_file(ports, stations=1, line=None, **station):
         path = Path(folder) / "bench.yaml"
         servers = {
             "server": {"endpoint": "opc.tcp://127.0.0.1:0"},
-            "web": {"listen": "127.0.0.1:0"},
+            "web": {"listen": "127.0.0.1:0"} if web else "off",
         }
         path.write_text(yaml.safe_dump({**servers, "lines": lines}))
         yield path

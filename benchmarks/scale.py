@@ -39,25 +39,29 @@ async def _start(starting):
 
 
 async def start_up():
-    ours, theirs = [], []
-    with Devices(stations=31) as devices:
-        for _ in range(5):
-            ours.append(await _start(bridge(devices, bits=["0-9999"])))
-            theirs.append(
-                await _start(started(1, 0, program=(sys.executable, "-m", "benchmarks.plain")))
+    plain_server = (sys.executable, "-m", "benchmarks.plain")
+    with Devices(stations=31) as many, Devices() as one:
+        rounds = [
+            (
+                await _start(bridge(many, bits=["0-9999"])),
+                await _start(bridge(one, web=False)),
+                await _start(started(1, 0, program=plain_server)),
             )
-    (seconds, size), (their_seconds, their_size) = (
-        map(statistics.median, zip(*runs, strict=True)) for runs in (ours, theirs)
+            for _ in range(5)
+        ]
+    plant, small, (their_seconds, their_size) = (
+        list(map(statistics.median, zip(*runs, strict=True))) for runs in zip(*rounds, strict=True)
     )
-    ratio = seconds / their_seconds
-    report(
-        "31 panels: start",
-        f"{seconds:.2f} s, {ratio:.2f} times a one-variable server's",
-        "1.6",
-        ratio <= 1.6,
-    )
-    ratio = size / their_size
-    report("31 panels: memory", f"{size / MB:.0f} MB, {ratio:.2f} times", "1.4", ratio <= 1.4)
+    for work, (seconds, size), longest, largest in (
+        ("31 panels", plant, 1.6, 1.4),
+        ("One panel, web: off", small, 0.6, 1.0),
+    ):
+        ratio = seconds / their_seconds
+        figure = f"{seconds:.2f} s, {ratio:.2f} times a one-variable server's"
+        report(f"{work}: start", figure, longest, ratio <= longest)
+        ratio = size / their_size
+        figure = f"{size / MB:.0f} MB, {ratio:.2f} times"
+        report(f"{work}: memory", figure, largest, ratio <= largest)
 
 
 async def many_lines():

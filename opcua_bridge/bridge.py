@@ -59,10 +59,13 @@ class Bridge:
             await self.recorder.bind()
             for work in (self._clock.run(), self.recorder.run()):
                 stack.callback(self.spawn(work).cancel)
-            for line in self._lines.values():
-                await line.prepare()
-                self._tasks[line.settings.name] = self.spawn(line.run())
+            await self._start_lines()
             yield self
+
+    async def _start_lines(self) -> None:
+        for name, line in self._lines.items():
+            await line.prepare()
+            self._tasks[name] = self.spawn(line.run())
 
     def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         """Run a task whose failure ends the bridge, rather than leave stale values standing."""

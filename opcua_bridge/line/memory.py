@@ -39,7 +39,8 @@ class Subscriber:
         self.deliver(sample)
 
     def cancel(self) -> None:
-        on_cancel, self.on_cancel = self.on_cancel, None
+        """It lets go of its owner, who holds it in turn."""
+        on_cancel, self.on_cancel, self.deliver = self.on_cancel, None, lambda sample: None
         if on_cancel:
             on_cancel(self)
 

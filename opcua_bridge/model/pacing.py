@@ -1,7 +1,7 @@
 """Long work on the event loop gives way to the lines."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
 from time import perf_counter
 from typing import TypeVar
 
@@ -31,3 +31,17 @@ async def paced_list(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
             until = perf_counter() + SLICE
         results.append(work(item))
     return results
+
+
+async def together(*work: Coroutine[object, None, None]) -> None:
+    """Until one ends. A cancelled TaskGroup would leave its caller in a reference cycle."""
+    tasks = [asyncio.create_task(each) for each in work]
+    try:
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+    for task in tasks:
+        if not task.cancelled():
+            task.result()

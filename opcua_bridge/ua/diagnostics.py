@@ -39,9 +39,6 @@ class Diagnostics:
             f"{_SESSIONS}_SessionDiagnosticsArray": Value(
                 lambda: [*map(self._session, sessions)], CLIENTS
             ),
-            f"{_SESSIONS}_SessionSecurityDiagnosticsArray": Value(
-                lambda: [*map(_security, sessions)], CLIENTS
-            ),
         }
         for name in fields(self._summary()):
             found[f"{_ROOT}_ServerDiagnosticsSummary_{name}"] = Value(
@@ -80,12 +77,12 @@ class Diagnostics:
         parts: dict[str, object] = {
             "SubscriptionDiagnosticsArray": [each.diagnostics() for each in owned]
         }
-        for name, structure in (
-            ("SessionDiagnostics", self._session(session)),
-            ("SessionSecurityDiagnostics", _security(session)),
-        ):
-            parts[name] = structure
-            parts |= {f"{name}.{field}": value for field, value in fields(structure).items()}
+        diagnostics = parts["SessionDiagnostics"] = self._session(session)
+        parts |= {f"SessionDiagnostics.{k}": v for k, v in fields(diagnostics).items()}
+        # Its parts alone have values. asyncua takes the field Encoding for a byte, so that the
+        # whole structure would fail a Read either in its client or in all others.
+        parts["SessionSecurityDiagnostics"] = None
+        parts |= {f"SessionSecurityDiagnostics.{k}": v for k, v in _security(session).items()}
         return parts
 
     def _session(self, session: Session) -> ua.SessionDiagnosticsDataType:
@@ -116,15 +113,15 @@ def _counter(total: int, errors: int) -> ua.ServiceCounterDataType:
     return ua.ServiceCounterDataType(total % 2**32, errors % 2**32)
 
 
-def _security(session: Session) -> ua.SessionSecurityDiagnosticsDataType:
-    return ua.SessionSecurityDiagnosticsDataType(
-        SessionId=session.id,
-        ClientUserIdOfSession=str(session.admitted),
-        ClientUserIdHistory=[str(session.admitted)],
-        AuthenticationMechanism="UserName" if session.admitted.name else "Anonymous",
-        Encoding="UA Binary",
-        TransportProtocol="opc.tcp",
-        SecurityMode=mode_of(session.security),
-        SecurityPolicyUri=policy_uri(session.security.policy),
-        ClientCertificate=b"".join(session.chain),
-    )
+def _security(session: Session) -> dict[str, object]:
+    return {
+        "SessionId": session.id,
+        "ClientUserIdOfSession": str(session.admitted),
+        "ClientUserIdHistory": [str(session.admitted)],
+        "AuthenticationMechanism": "UserName" if session.admitted.name else "Anonymous",
+        "Encoding": "UA Binary",
+        "TransportProtocol": "opc.tcp",
+        "SecurityMode": mode_of(session.security),
+        "SecurityPolicyUri": policy_uri(session.security.policy),
+        "ClientCertificate": b"".join(session.chain),
+    }

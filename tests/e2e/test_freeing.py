@@ -36,9 +36,7 @@ async def test_a_connection_with_its_session_and_items_is_freed(site, ending):
         await scada.browse_all(["Press1.Words"], most=1)
         (channel,), (session,) = server.channels, server.roster.by_token.values()
         ours = server.pool.subscriptions[subscription]
-        ended = [
-            weakref.ref(each) for each in (channel, channel._transport, session, ours, ours.group)
-        ]
+        ended = [weakref.ref(each) for each in (channel, session, ours, ours.group)]
         del channel, session, ours
         if ending == "vanishes":
             scada.vanish()

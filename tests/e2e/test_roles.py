@@ -50,7 +50,7 @@ async def test_a_pulse_from_the_panel_reaches_a_slow_subscriber_and_a_write_reac
     await site.configure(lines=lines)
     await site.run()
     scada = await port_open(site)
-    await scada.watch(bit := f"{WORD}.00", publish=500, interval=1000, queue=1)
+    await scada.watch(bit := f"{WORD}.00", publish=500, interval=0, queue=1)
     for request in (
         Write(1, 100, (0,)),
         Write(1, 100, (1,)),

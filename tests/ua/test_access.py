@@ -19,7 +19,7 @@ from tests.ua.test_subscriptions import drain, event_filter
 Ids, errors = ua.ObjectIds, ua.uaerrors
 DENIED = "BadUserAccessDenied"
 EVENTS = {"attribute": "EventNotifier", "filter": event_filter("Message", "SourceNode")}
-SESSIONS = Ids.Server_ServerDiagnostics_SessionsDiagnosticsSummary_SessionSecurityDiagnosticsArray
+SESSIONS = Ids.Server_ServerDiagnostics_SessionsDiagnosticsSummary_SessionDiagnosticsArray
 
 
 class Plant:
@@ -135,8 +135,11 @@ async def test_where_there_are_users_only_they_learn_of_people(plant):
     await drain(stranger)
     assert not messages(stranger)
     assert [await each.read(SESSIONS) for each in (stranger, limited)] == [DENIED] * 2
-    users = [each.ClientUserIdOfSession for each in await plant.admin.read(SESSIONS)]
-    assert users == ["admin", "anonymous", "a", "b"]
+    ids = [each.SessionId for each in await plant.admin.read(SESSIONS)]
+    path = "SessionSecurityDiagnostics.ClientUserIdOfSession"
+    who = [ua.NodeId(f"{each.Identifier}.{path}", each.NamespaceIndex) for each in ids]
+    assert [await stranger.read(each) for each in who] == [DENIED] * 4
+    assert [await plant.admin.read(each) for each in who] == ["admin", "anonymous", "a", "b"]
     async with aiohttp.ClientSession() as browser:
         status = await (await browser.get(f"{plant.site.bridge.web_url}api/status")).json()
     assert status["clients"] is None

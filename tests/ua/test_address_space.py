@@ -14,10 +14,10 @@ async def type_of(scada, name):
 async def crawl(scada, start):
     found, waiting = {}, [start]
     while waiting:
-        results = await scada.browse_all(waiting)
-        references = [r for result in results for r in result.References]
-        found |= {r.NodeId: r for r in references}
-        waiting = [r.NodeId for r in references]
+        results = await scada.browse_all(waiting[:500])
+        new = {r.NodeId: r for each in results for r in each.References if r.NodeId not in found}
+        found |= new
+        waiting = [*waiting[500:], *new]
     return found
 
 
@@ -217,7 +217,7 @@ async def test_every_standard_node_can_be_read(scada):
     assert len(found) > 50
     for attribute in ua.AttributeIds:
         statuses = {each.StatusCode.name for each in await scada.read_all(found, attribute.name)}
-        assert statuses <= {"Good", "BadAttributeIdInvalid"}, attribute
+        assert statuses <= {"Good", "BadAttributeIdInvalid", "BadNoValue"}, attribute
 
 
 async def test_the_clock_advances_in_the_status_structure_too(scada):

@@ -91,8 +91,12 @@ async def test_no_node_is_good_and_null_for_want_of_a_value(scada):
         values = zip(found, await scada.read_all(found, attribute), strict=True)
         assert [n for n, each in values if shown(each) is None] == [], attribute
     under_server = list(await crawl(scada, Ids.Server))
-    statuses = {each.StatusCode.name for each in await scada.read_all(under_server)}
-    assert statuses == {"Good", "BadAttributeIdInvalid"}
+    values = zip(under_server, await scada.read_all(under_server), strict=True)
+    empty = [await scada.read(n, "BrowseName") for n, each in values if shown(each) == "BadNoValue"]
+    assert {each.Name for each in empty} == {
+        "SessionSecurityDiagnostics",
+        "SessionSecurityDiagnosticsArray",
+    }
 
 
 async def test_a_reload_tells_of_changed_meanings_and_nodes(site):

@@ -186,4 +186,4 @@ async def test_a_response_keeps_to_the_size_that_the_client_takes(site, scada):
     async with small:
         with pytest.raises(errors.BadResponseTooLarge):
             await small.read_all([WORD] * 420)
-        assert (await small.browse_all(["Press1.Words"]))[0].ContinuationPoint
+        assert (await small.browse_all(["Press1.Words"] * 3))[-1].ContinuationPoint

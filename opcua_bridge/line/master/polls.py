@@ -1,7 +1,7 @@
 """One station's demand, and when each of its blocks is due."""
 
 import heapq
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -27,13 +27,13 @@ class Polls:
         self.outdated = False
         self.active = False  # there is demand, or a plan left over from some
         self.replan_at = 0.0
-        self._demand: dict[float, Counter[Span]] = {}
+        self._demand: dict[float, Counter[Span]] = defaultdict(Counter)
         self._unserved: set[int] = set()  # words that a new subscriber waits for
         self._queues: dict[float, list[Poll]] = {}
         self._totals: list[tuple[float, int, int]] = []  # interval, requests, words
 
     def want(self, span: Span, interval: float, *, served: bool) -> None:
-        spans = self._demand.setdefault(interval, Counter())
+        spans = self._demand[interval]
         spans[span] += 1
         self.active = True
         if not served:

@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 
 POLL_SHARE = 0.25  # seconds of credit that polls get for each second of writes and reads
 CREDIT_DUE = 0.025  # so a burst of up to 100 ms goes through unbroken
+EARLY = 0.1  # heartbeats this close go in one run, since waking the process costs more than one
 RELIEVED = 0.9  # an overload is over below this load, so that one on the edge is logged once
 
 _PROBE_AT = attrgetter("state.probe_at")
@@ -105,7 +106,8 @@ class Scheduler:
         poll = self._poll(now)
         station = min(self._stations, key=_PROBE_AT)
         self.wake_at = min(self.wake_at, station.state.probe_at)
-        if station.state.probe_at <= now and not (poll and self._probed_last):
+        early = EARLY if self._probed_last and station.state.online else 0.0
+        if station.state.probe_at <= now + early and not (poll and self._probed_last):
             return Job(station, None)
         return poll
 

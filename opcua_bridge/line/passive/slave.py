@@ -12,6 +12,7 @@ from opcua_bridge.line.passive.base import PassiveLine, PassiveStation
 from opcua_bridge.line.passive.retain import Keeper
 from opcua_bridge.line.port import Received
 from opcua_bridge.model.address import Address
+from opcua_bridge.model.pacing import together
 from opcua_bridge.model.reading import GOOD, Change, Quality
 from opcua_bridge.model.settings import LineSettings, StationSettings
 from opcua_bridge.protocols.m2i import BAD_CHECKSUM
@@ -77,12 +78,9 @@ class SlaveLine(PassiveLine):
                         station.memory.stamps[word] = stamp
 
     async def run(self) -> None:
+        keepers = [station.keeper for station in self.stations.values() if station.keeper]
         try:
-            async with asyncio.TaskGroup() as tasks:
-                for station in self.stations.values():
-                    if station.keeper:
-                        tasks.create_task(station.keeper.run())
-                await super().run()
+            await together(super().run(), *(keeper.run() for keeper in keepers))
         finally:
             for station in self.stations.values():
                 station.keeper = None  # it refers back to its station

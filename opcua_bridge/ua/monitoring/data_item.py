@@ -16,7 +16,7 @@ from opcua_bridge.ua.monitoring import sampler
 from opcua_bridge.ua.monitoring.item import DISABLED, REPORTING, Delivery, Group, Item
 from opcua_bridge.ua.space.data_access import semantics
 from opcua_bridge.ua.space.index_range import encode, parse_range, select
-from opcua_bridge.ua.space.node import Attribute, Node
+from opcua_bridge.ua.space.node import PLANT, Attribute, Node
 from opcua_bridge.ua.space.plant import Point
 from opcua_bridge.ua.stack import encoding
 from opcua_bridge.ua.stack.encoding import OVERFLOW, SEMANTICS_CHANGED
@@ -49,9 +49,11 @@ class DataItem(Item):
 
     def _find(self) -> Point | Node:
         identifier, namespace, attribute = self._wanted
-        space, node_id = self.group.sources.space, ua.NodeId(identifier, namespace)
-        point = space.point(node_id, remember=True) if attribute == Attribute.Value else None
-        return point or space.readable(ua.ReadValueId(node_id, attribute), None)
+        space = self.group.sources.space
+        may_be_point = (namespace, type(identifier), attribute) == (PLANT, str, Attribute.Value)
+        if may_be_point and (point := space.plant_nodes.point(identifier, remember=True)):
+            return point
+        return space.readable(ua.ReadValueId(ua.NodeId(identifier, namespace), attribute), None)
 
     def _configure(self, asked: ua.MonitoringParameters, timestamps: int) -> tuple[int, None]:
         source = self._find()

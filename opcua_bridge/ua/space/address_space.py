@@ -52,7 +52,7 @@ class AddressSpace:
         # What is under the Server object, which a server fills in.
         self.values: Mapping[int, Value] = {}
         self.instances: Callable[[], Iterable[Instance]] = tuple
-        self._plant_nodes = PlantNodes(plant)
+        self.plant_nodes = PlantNodes(plant)
 
     def get(self, node_id: ua.NodeId) -> Node:
         if node := self.find(node_id):
@@ -62,7 +62,7 @@ class AddressSpace:
     def find(self, node_id: ua.NodeId) -> Node | None:
         key, namespace = node_id.Identifier, node_id.NamespaceIndex
         if isinstance(key, str) and namespace == PLANT:
-            return self._plant_nodes.find(key)
+            return self.plant_nodes.find(key)
         if isinstance(key, str) and namespace == SERVER:
             owners = (each for each in self.instances() if key.startswith(each.id.Identifier))
             return next(filter(None, (each.find(key) for each in owners)), None)
@@ -73,7 +73,7 @@ class AddressSpace:
 
     def point(self, node_id: ua.NodeId, *, remember: bool = False) -> Point | None:
         if node_id.NamespaceIndex == PLANT and isinstance(node_id.Identifier, str):
-            return self._plant_nodes.point(node_id.Identifier, remember=remember)
+            return self.plant_nodes.point(node_id.Identifier, remember=remember)
         return None
 
     def readable(self, wanted: ua.ReadValueId, user: User | None) -> Node:
@@ -113,7 +113,7 @@ class AddressSpace:
             if not is_child or _SHOWN[number](self.get(reference.target)):
                 yield reference
         if number == Ids.ObjectsFolder:
-            yield from self._plant_nodes.top()
+            yield from self.plant_nodes.top()
         if number in (
             Ids.Server_Namespaces,
             Ids.Server_ServerDiagnostics_SessionsDiagnosticsSummary,

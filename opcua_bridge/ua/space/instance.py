@@ -42,7 +42,7 @@ class Instance:
             links.append(Reference(HAS_TYPE, True, node.type))
         node.id, node.scope = self._id(path), self.scope
         node.references = lambda: (*links, *self._parts(path))
-        if node.node_class == ua.NodeClass.Variable:
+        if node.node_class == ua.NodeClass.Variable and self.values()[path] is not None:
             kind = types.kind_of(node)
             node.computed = lambda: types.wrapped(kind, self.values().get(path))
         return node

@@ -75,10 +75,8 @@ class Node:
                 return Typed("Boolean", bool(self.tag and self.tag.history))
         if typed := self.attributes().get(attribute):
             return typed
-        if (
-            variable and attribute == Attribute.Value
-        ):  # such as one that only declares a type's part
-            raise Refused(Status.BadNoValue)
+        if variable and attribute == Attribute.Value:
+            raise Refused(Status.BadNoValue)  # such as one that only declares a type's part
         raise Refused(Status.BadAttributeIdInvalid)
 
     def _access_level(self) -> int:

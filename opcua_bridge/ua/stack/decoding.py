@@ -28,6 +28,9 @@ FORMATS |= {"UInt32": "I", "Int64": "q", "UInt64": "Q", "Float": "f", "Double": 
 _ARRAY, _DIMENSIONS = 0x80, 0x40
 _INT32 = struct.Struct("<i").unpack_from
 _STRING_ID = struct.Struct("<BH").unpack_from
+# What nearly every item of a request holds: the Value, with no index range, encoding or filter.
+_WHOLE_VALUE = struct.pack("<IiHi", ua.AttributeIds.Value, -1, 0, -1)
+_NO_NAME, _NO_EXTENSION = ua.QualifiedName(), ua.ExtensionObject()
 # The structures that a request may hold in an ExtensionObject. Any other stays as bytes.
 _EXTENSIONS = (
     *(ua.AnonymousIdentityToken, ua.UserNameIdentityToken, ua.DataChangeFilter, ua.EventFilter),
@@ -70,6 +73,12 @@ class _Input:
         if size < 0 or self.at > len(self.data):
             raise Refused(Status.BadDecodingError)
         return self.data[start : self.at]
+
+    def skip(self, expected: bytes) -> bool:
+        """Pass these bytes, if they are next."""
+        if found := self.data.startswith(expected, self.at):
+            self.at += len(expected)
+        return found
 
     def length(self, most: int) -> int:
         """Of a string or an array; -1 for none."""
@@ -116,6 +125,13 @@ def _qualified_name(data: _Input) -> ua.QualifiedName:
     return ua.QualifiedName(_string(data), namespace)
 
 
+def _read_value_id(data: _Input) -> ua.ReadValueId:
+    node_id = _node_id(data)
+    if data.skip(_WHOLE_VALUE):
+        return ua.ReadValueId(node_id, ua.AttributeIds.Value, None, _NO_NAME)
+    return ua.ReadValueId(node_id, _decoder(ua.UInt32)(data), _string(data), _qualified_name(data))
+
+
 def _array(data: _Input, kind: Any) -> list[Any] | None:
     if (length := data.length(limits.ARRAY_LENGTH)) < 0:
         return None
@@ -146,6 +162,8 @@ def _variant(data: _Input) -> ua.Variant:
 
 
 def _extension(data: _Input) -> Any:
+    if data.skip(bytes(3)):
+        return _NO_EXTENSION
     type_id, (form,) = _node_id(data), data.read(1)
     length = data.length(limits.MESSAGE_BYTES) if form else 0
     end = data.at + length
@@ -167,6 +185,7 @@ _BUILT_IN: dict[str, Decoder] = {
     "NodeId": _node_id,
     "ExpandedNodeId": _node_id,
     "QualifiedName": _qualified_name,
+    "ReadValueId": _read_value_id,
     "Variant": _variant,
     "ExtensionObject": _extension,
     "DiagnosticInfo": _refused,  # only responses have one
@@ -179,7 +198,10 @@ def _decoder(kind: Any) -> Decoder:
         return _number(struct.Struct(f"<{code}"))
     if kind.__name__ in _BUILT_IN:
         return _BUILT_IN[kind.__name__]
-    if issubclass(kind, enum.Enum) or not dataclasses.is_dataclass(kind):
+    if issubclass(kind, enum.Enum):
+        number = _decoder(ua.Int32)
+        return lambda data: kind(number(data))
+    if not dataclasses.is_dataclass(kind):
         return functools.partial(ua_binary.from_binary, kind)  # of a fixed size
     return _structure(kind)
 
