@@ -1,14 +1,17 @@
-"""From a wheel and from a git URL, into an empty environment: the demo serves from any folder."""
+"""However it is installed into an empty environment, the demo serves from any folder."""
 
 import asyncio
 import re
 import subprocess
 import sys
 import tempfile
+import tomllib
 import urllib.request
 from pathlib import Path
 
 from asyncua import Client
+
+PIP = sys.executable, "-m", "pip", "-q", "--disable-pip-version-check"
 
 
 async def temperature(url):
@@ -16,11 +19,20 @@ async def temperature(url):
         return await client.get_node("ns=2;s=Press1.Oven.Temperature").read_value()
 
 
-def check(source, folder):
-    subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-    subprocess.run(
-        [folder / "bin/pip", "install", "-q", "--disable-pip-version-check", source], check=True
-    )
+def oldest():
+    declared = tomllib.loads(Path("pyproject.toml").read_text())["project"]["dependencies"]
+    return [each.replace(">=", "==") for each in declared]
+
+
+def run(*command):
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+
+
+def check(how, *arguments):
+    folder = Path(tempfile.mkdtemp(dir=scratch))
+    run(sys.executable, "-m", "venv", "--without-pip", folder)
+    run(*PIP, "--python", folder / "bin/python", "install", "--no-compile", *arguments)
+    run(folder / "bin/opcua-bridge", "run", "--help")
     command = [
         folder / "bin/opcua-bridge",
         "demo",
@@ -38,12 +50,13 @@ def check(source, folder):
         finally:
             demo.terminate()
     assert demo.returncode == 0
-    print(f"The demo serves when installed from {source}")
+    print(f"The demo serves when installed {how}")
 
 
 with tempfile.TemporaryDirectory() as scratch:
-    subprocess.run(
-        [sys.executable, "-m", "build", "--outdir", scratch], check=True, stdout=subprocess.DEVNULL
-    )
-    check(next(Path(scratch).glob("*.whl")), Path(scratch, "from-wheel"))
-    check(f"git+{Path.cwd().as_uri()}", Path(scratch, "from-git"))
+    run(sys.executable, "-m", "build", "--outdir", scratch)
+    wheel, wheels = next(Path(scratch).glob("*.whl")), Path(scratch, "wheels")
+    run(*PIP, "download", "--dest", wheels, wheel)
+    check("with no internet", "--no-index", "--find-links", wheels, "opcua-bridge")
+    check("from git", f"git+{Path.cwd().as_uri()}")
+    check("with the oldest versions that it allows", wheel, *oldest())

@@ -53,7 +53,9 @@ class Bridge:
             if config.web:
                 from opcua_bridge.web import serve as serve_page
 
-                page = serve_page(config.web, self.plant, self._logins, self.server.clients)
+                page = serve_page(
+                    config.web, self.plant, self._logins, self.server.clients, self.spawn
+                )
                 self.web_url = await stack.enter_async_context(page)
             stack.push_async_callback(self.recorder.close)
             await self.recorder.bind()
@@ -93,7 +95,9 @@ class Bridge:
         live = {name: getattr(config.server, name) for name in _LIVE_SETTINGS}
         if config.server != replace(running, **live) or config.web != self.config.web:
             raise Failure(
-                "The endpoint, security, certificates, state_dir and web need a restart to change."
+                "The endpoint, security, certificates, state_dir, log_file and web need a "
+                "restart to "
+                "change."
             )
         kept = {
             s.name

@@ -1,11 +1,8 @@
-"""`export`, `schema` and `service`: files for other programs."""
+"""`export` and `schema`: files for other programs."""
 
-import asyncio
 import contextlib
-import getpass
 import io
 import os
-import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -16,58 +13,12 @@ import typer
 from opcua_bridge.cli.output import ConfigFile, load, print_json, progress_bar, warn, writing
 from opcua_bridge.model.errors import InputError
 from opcua_bridge.model.plant import Plant
+from opcua_bridge.system.loop import run_loop
 
 T = TypeVar("T")
 
 _MANY_NODES = 20_000
 _BYTES_A_NODE = 425, 65  # as XML, and as CSV
-
-_UNIT = """\
-# Save as /etc/systemd/system/opcua-bridge.service, then: systemctl enable --now opcua-bridge
-[Unit]
-Description=OPC UA bridge for serial panels and meters
-After=network-online.target time-sync.target
-Wants=network-online.target time-sync.target
-StartLimitIntervalSec=0
-
-[Service]
-Type=notify
-ExecStartPre=+mkdir -p -m 0700 {state_argument}
-ExecStartPre=+chown {user} {state_argument}
-ExecStart={python} -m opcua_bridge run {config}
-ExecReload=kill -HUP $MAINPID
-WatchdogSec=30
-Restart=always
-RestartSec=2
-# Exit code 2 is a mistake in the file, which a restart would not mend.
-RestartPreventExitStatus=2
-User={user}
-SupplementaryGroups={group}
-UMask=0027
-
-# /dev stays visible, so that an adapter can be plugged in at any time.
-ProtectSystem=strict
-ProtectHome=read-only
-ReadWritePaths={state}
-NoNewPrivileges=yes
-CapabilityBoundingSet=
-LockPersonality=yes
-PrivateMounts=yes
-ProtectControlGroups=yes
-ProtectHostname=yes
-ProtectKernelLogs=yes
-ProtectKernelModules=yes
-ProtectKernelTunables=yes
-ProtectProc=invisible
-RestrictAddressFamilies=AF_INET AF_INET6 AF_NETLINK AF_UNIX
-RestrictNamespaces=yes
-RestrictRealtime=yes
-RestrictSUIDSGID=yes
-SystemCallArchitectures=native
-SystemCallFilter=@system-service
-
-[Install]
-WantedBy=multi-user.target"""
 
 
 def export(
@@ -131,7 +82,7 @@ def export(
     if not output and isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding=encoding, newline="", line_buffering=False)
     with writing(output, encoding) if output else contextlib.nullcontext(sys.stdout) as out:
-        asyncio.run(walk(out))
+        run_loop(walk(out))
 
 
 def _counted(nodes: Iterable[T], total: int, progress: Callable[[str, float], None]) -> Iterator[T]:
@@ -151,41 +102,3 @@ def schema() -> None:
     from opcua_bridge.config.schema import json_schema
 
     print_json(json_schema())
-
-
-def service(
-    config: ConfigFile,
-    user: Annotated[
-        str | None, typer.Option(help="Who the service runs as. You, by default.")
-    ] = None,
-    group: Annotated[str, typer.Option(help="The group that owns the serial ports.")] = "dialout",
-) -> None:
-    """Print a hardened systemd unit that runs the bridge.
-
-    \b
-    Example:
-      opcua-bridge service plant.yaml | sudo tee /etc/systemd/system/opcua-bridge.service
-    """
-    state = os.path.abspath(load(config).server.state_dir)
-    user = user or os.environ.get("SUDO_USER") or getpass.getuser()
-    for name in (user, group):
-        if not re.fullmatch(r"\w[\w.-]*", name, re.ASCII):
-            raise InputError(f"{name!r} is not the name of a user or group")
-    if user == "root":
-        warn("The bridge has no need of root. Name another user with --user.")
-    print(
-        _UNIT.format(
-            python=_quoted(sys.executable),
-            config=_quoted(os.path.abspath(config)).replace("$", "$$"),
-            state=_quoted(f"-{state}"),
-            state_argument=_quoted(state).replace("$", "$$"),
-            user=user,
-            group=group,
-        )
-    )
-
-
-def _quoted(path: str) -> str:
-    if not path.isprintable():
-        raise InputError(f"A unit cannot name the path {path!r}")
-    return '"' + path.replace("\\", "\\\\").replace('"', '\\"').replace("%", "%%") + '"'

@@ -1,6 +1,5 @@
 """`scan` and `diagnose`."""
 
-import asyncio
 import os
 from pathlib import Path
 from typing import Annotated
@@ -18,6 +17,7 @@ from opcua_bridge.cli.output import (
     writing,
 )
 from opcua_bridge.model.errors import InputError
+from opcua_bridge.system.loop import run_loop
 
 _ROLES = {
     "slave": "A master panel is asking and nobody answers, so the bridge needs `role: slave`.",
@@ -66,7 +66,7 @@ def scan(
     if output and (os.path.lexists(output) or not output.parent.is_dir()):
         raise InputError(f"{output} exists already, or its folder does not. Choose another name.")
     with progress_bar() as progress:
-        result = asyncio.run(scanning.scan(port, baudrate, progress, listen))
+        result = run_loop(scanning.scan(port, baudrate, progress, listen))
     text = scanning.config_text(result) if result.stations else None
     if text and output:
         with writing(output) as file:
@@ -150,7 +150,7 @@ def diagnose(config: ConfigFile, as_json: Json = False) -> None:
             examining = diagnosing.diagnose(
                 line, lambda name: progress(name, names.index(name) / len(names))
             )
-            findings += asyncio.run(examining)
+            findings += run_loop(examining)
     if as_json:
         print_json([finding._asdict() for finding in findings])
     else:

@@ -1,70 +1,17 @@
-"""Being a long-running process: logs, signals and systemd's watchdog."""
+"""Being a long-running process: garbage, signals and systemd's watchdog."""
 
 import asyncio
 import contextlib
 import gc
-import logging
 import os
-import queue
 import signal
 import socket
 import sys
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
-from opcua_bridge.cli.output import printable
-
-MOST_UNWRITTEN = 50_000  # lines
 LARGE_LOAD = 5000  # monitored items and tags
 MOST_VISITED = 15_000  # objects, under a large load; a monitored item is about ten
 LOOK_EVERY = 0.1  # seconds, under a large load
-
-
-class _BackgroundLog(logging.Handler):
-    """Writes from a thread, so that a slow terminal or a full pipe never holds up a line."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._lines: queue.Queue[str | None] = queue.Queue()
-        self._dropped = 0
-        self._thread = threading.Thread(target=self._write, name="log", daemon=True)
-        self._thread.start()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if self._lines.qsize() >= MOST_UNWRITTEN:
-            self._dropped += 1
-            return
-        if self._dropped:
-            self._lines.put(f"{self._dropped} log lines were dropped, because nothing read them")
-            self._dropped = 0
-        record.msg, record.args = printable(record.getMessage()), None
-        self._lines.put(self.format(record))
-
-    def finish(self) -> None:
-        self._lines.put(None)
-        self._thread.join(2)
-
-    def _write(self) -> None:
-        # Not through sys.stderr, whose lock a blocked write would still hold when Python exits.
-        encoding = sys.stderr.encoding
-        with open(sys.stderr.fileno(), "w", 1, encoding, "backslashreplace", closefd=False) as out:
-            while (line := self._lines.get()) is not None:
-                with contextlib.suppress(OSError):
-                    print(line, file=out)
-
-
-@contextlib.contextmanager
-def logging_to_stderr(level: int = logging.INFO) -> Iterator[None]:
-    handler = _BackgroundLog()
-    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)-7s %(message)s"))
-    logging.basicConfig(level=logging.WARNING, handlers=[handler])
-    logging.getLogger("opcua_bridge").setLevel(level)
-    for library in ("asyncua", "aiohttp"):  # they log a traceback for any bad input from outside
-        logging.getLogger(library).setLevel(logging.CRITICAL)
-    try:
-        yield
-    finally:
-        handler.finish()
 
 
 async def keep_collections_short(load: Callable[[], int]) -> None:

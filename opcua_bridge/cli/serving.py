@@ -13,10 +13,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from opcua_bridge.cli import process, reloading
+from opcua_bridge.cli import logs, process, reloading
 from opcua_bridge.cli.output import ConfigFile, load
 from opcua_bridge.model.errors import Failure, InputError
 from opcua_bridge.model.station import Frame, Station
+from opcua_bridge.system.loop import run_loop
 
 if TYPE_CHECKING:
     from opcua_bridge.bridge import Bridge
@@ -43,18 +44,28 @@ def run(
     """
 
     async def serve() -> None:
-        stop, reload = process.stop_signal(), asyncio.Event()
-        process.on_signals(("SIGHUP",), reload.set)
-        stamps = reloading.stamps([config])
+        await serve_file(config, process.stop_signal(), trace=trace, watch=watch)
+
+    with logs.logging_to_stderr():
+        run_loop(serve())
+
+
+async def serve_file(
+    path: Path, stop: asyncio.Future[None], *, trace: bool, watch: bool, log_name: str = ""
+) -> None:
+    """`log_name` is a file in state_dir, for want of a `log_file`."""
+    reload = asyncio.Event()
+    process.on_signals(("SIGHUP",), reload.set)
+    stamps, config = reloading.stamps([path]), load(path)
+    server = config.server
+    file = server.log_file or (server.state_dir / log_name if log_name else None)
+    with logs.logging_to_file(file, server.log_mb) if file else contextlib.nullcontext():
         await _serve(
-            load(config),
+            config,
             trace,
             stop,
             lambda bridge: reloading.keep_reloading(bridge, reload, watch, stamps),
         )
-
-    with process.logging_to_stderr():
-        asyncio.run(serve())
 
 
 def demo(
@@ -104,8 +115,8 @@ def demo(
             except Failure as failure:
                 raise Failure(f"{failure} The demo takes them as --endpoint and --web.") from None
 
-    with process.logging_to_stderr(), tempfile.TemporaryDirectory() as folder:
-        asyncio.run(serve(Path(folder) / "demo.yaml"))
+    with logs.logging_to_stderr(), tempfile.TemporaryDirectory() as folder:
+        run_loop(serve(Path(folder) / "demo.yaml"))
 
 
 async def _serve(

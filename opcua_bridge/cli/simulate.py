@@ -16,6 +16,7 @@ from opcua_bridge.simulator.master import MasterPanel, second_master
 from opcua_bridge.simulator.models import TWINS
 from opcua_bridge.simulator.plant import animate
 from opcua_bridge.simulator.ports import on_pty, on_tcp
+from opcua_bridge.system.loop import run_loop
 
 _FAULTS = [field.name for field in dataclasses.fields(Faults) if field.name != "late_by"]
 _LINE_FAULTS = ("echo", "batch", "master", "hidden-master")
@@ -120,4 +121,4 @@ def simulate(
             for task in playing:
                 task.cancel()
 
-    asyncio.run(play())
+    run_loop(play())

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from opcua_bridge.cli import process
+from opcua_bridge.cli import logs, process
 from opcua_bridge.cli.output import ConfigFile, Json, load, print_json, print_table, warn
 from opcua_bridge.model.codecs import NUMBER_TYPES
 from opcua_bridge.model.errors import Failure, InputError
 from opcua_bridge.model.reading import GOOD, Quality, Reading, Rejected, Sample, is_bad
 from opcua_bridge.model.station import Station
+from opcua_bridge.system.loop import run_loop
 
 if TYPE_CHECKING:
     from opcua_bridge.commissioning.direct import Named
@@ -66,8 +67,8 @@ def read(
                 _explain(station)
         return [each.tag.decode(next(samples[each.station])) for each in wanted]
 
-    with process.logging_to_stderr(logging.ERROR):
-        results = list(zip(wanted, asyncio.run(fetch()), strict=True))
+    with logs.logging_to_stderr(logging.ERROR):
+        results = list(zip(wanted, run_loop(fetch()), strict=True))
     if as_json:
         print_json(
             [
@@ -123,8 +124,8 @@ def write(
             (quality,) = await station.write([change], WRITE_TIMEOUT)
             return quality, station.health.last_error
 
-    with process.logging_to_stderr(logging.ERROR):
-        quality, reason = asyncio.run(send())
+    with logs.logging_to_stderr(logging.ERROR):
+        quality, reason = run_loop(send())
     if as_json:
         print_json({"name": str(named), "quality": quality.name})
     else:
@@ -191,8 +192,8 @@ def watch(
                         ]
                     )
 
-    with process.logging_to_stderr(logging.ERROR):
-        asyncio.run(follow())
+    with logs.logging_to_stderr(logging.ERROR):
+        run_loop(follow())
 
 
 def _explain(station: Station) -> None:

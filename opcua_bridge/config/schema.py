@@ -126,6 +126,8 @@ class ServerKeys(Keys):
     convert_writes: Flag = False
     history_days: Annotated[int, whole(1, 36_500)] = 30
     history_mb: Annotated[int, whole(1, 1_000_000)] = 1024
+    log_file: Line | None = None
+    log_mb: Annotated[int, whole(1, 100_000)] = 100
 
 
 class WebKeys(Keys):

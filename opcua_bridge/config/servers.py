@@ -58,6 +58,8 @@ def read_server(
         keys.convert_writes,
         keys.history_days,
         keys.history_mb,
+        folder / os.path.expanduser(keys.log_file) if keys.log_file else None,
+        keys.log_mb,
     )
     return settings, users
 

@@ -50,6 +50,8 @@ class ServerSettings:
     convert_writes: bool
     history_days: int
     history_mb: int
+    log_file: Path | None
+    log_mb: int
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,8 @@ class PortError(Failure):
 class Link(Protocol):
     def write(self, data: bytes) -> None: ...
 
-    def retract(self) -> None:
-        """Make sure that nothing written so far is still waiting to leave. May drop the link."""
+    def retract(self) -> bool:
+        """Make sure that nothing written is still waiting to leave. True: open the link afresh."""
 
     def restore(self) -> None:
         """Set the serial settings again, where they are ours to set and to lose."""

@@ -2,17 +2,14 @@
 
 import asyncio
 import contextlib
-import threading
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import serial.rfc2217
 
 from opcua_bridge.links import tcp
 from opcua_bridge.links.link import Receiver, open_off_loop, serial_options
+from opcua_bridge.links.threaded import READ_TIMEOUT, PortThreads
 from opcua_bridge.model.settings import PortSettings
-
-_READ_TIMEOUT = 0.2  # how soon the reading thread notices that the link was closed
 
 
 class _Port(serial.rfc2217.Serial):
@@ -31,46 +28,33 @@ class Rfc2217Link:
     def __init__(self, port: Any, receiver: Receiver, claim: contextlib.ExitStack) -> None:
         self._port = port
         self._socket = port._socket
-        self._receiver = receiver
         self._claim = claim
-        self._loop = asyncio.get_running_loop()
-        self._writer = ThreadPoolExecutor(1, "rfc2217-write")
-        self._reader = threading.Thread(target=self._read, name="rfc2217-read", daemon=True)
         tcp.tune(self._socket)
-        self._reader.start()
+        self._threads = PortThreads(port, receiver)
 
     def write(self, data: bytes) -> None:
-        self._writer.submit(self._port.write, data)  # a failure shows up in the reader too
+        self._threads.write(data)
 
-    def retract(self) -> None:
-        if tcp.may_hold_unsent(self._socket):
-            self._receiver.connection_lost(ConnectionError("the converter takes no data"))
+    def retract(self) -> bool:
+        return self._threads.withdraw() or tcp.may_hold_unsent(self._socket)
 
     def restore(self) -> None:
         """Reconnecting does that."""
 
     async def close(self) -> None:
-        self._writer.shutdown(wait=False, cancel_futures=True)
+        self._threads.stop()
         with self._claim:
             await asyncio.to_thread(self._close)
 
     def _close(self) -> None:
         self._port.close()
-        self._reader.join()
-
-    def _read(self) -> None:
-        try:
-            while True:
-                if data := self._port.read(max(1, self._port.in_waiting)):
-                    self._loop.call_soon_threadsafe(self._receiver.data_received, data)
-        except (OSError, AttributeError) as error:  # closing takes the port apart under us
-            self._loop.call_soon_threadsafe(self._receiver.connection_lost, error)
+        self._threads.join()
 
 
 async def open_rfc2217(settings: PortSettings, receiver: Receiver) -> Rfc2217Link:
     def connect() -> Any:
         try:
-            return _Port(settings.url, timeout=_READ_TIMEOUT, **serial_options(settings))
+            return _Port(settings.url, timeout=READ_TIMEOUT, **serial_options(settings))
         except (OSError, ValueError) as error:
             raise tcp.unreachable(settings, str(error).rpartition(": ")[2]) from error
 

@@ -1,4 +1,4 @@
-"""Local serial ports, on pyserial-asyncio."""
+"""Local serial ports: on pyserial-asyncio, but on Windows, where that polls, on threads."""
 
 import asyncio
 import contextlib
@@ -6,6 +6,7 @@ import errno
 import logging
 import os
 import sys
+from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,12 @@ import serial.rs485
 import serial_asyncio
 
 from opcua_bridge.links.link import PortError, Receiver, open_off_loop, serial_options
+from opcua_bridge.links.threaded import READ_TIMEOUT, PortThreads
 from opcua_bridge.model.settings import PortSettings
 
 log = logging.getLogger(__name__)
+
+_THREADED = sys.platform == "win32"
 
 
 class _Port(serial.Serial):
@@ -72,11 +76,36 @@ class _Port(serial.Serial):
                 return 0
 
 
-class SerialLink:
-    def __init__(self, port: _Port, transport: Any, receiver: Receiver) -> None:
+class SerialLink(ABC):
+    def __init__(self, port: _Port, receiver: Receiver) -> None:
         self._port = port
-        self._transport = transport
         self._receiver = receiver
+
+    @abstractmethod
+    def write(self, data: bytes) -> None: ...
+
+    def retract(self) -> bool:
+        try:
+            if self._port.out_waiting:
+                self._port.reset_output_buffer()
+        except Exception as error:  # termios.error is no OSError
+            self._receiver.connection_lost(error)
+        return False
+
+    def restore(self) -> None:
+        try:
+            self._port.restore()
+        except Exception as error:
+            self._receiver.connection_lost(error)
+
+    async def close(self) -> None:
+        await asyncio.to_thread(self._port.release)
+
+
+class TtyLink(SerialLink):
+    def __init__(self, port: _Port, transport: asyncio.Transport, receiver: Receiver) -> None:
+        super().__init__(port, receiver)
+        self._transport = transport
 
     def write(self, data: bytes) -> None:
         # Straight to the driver: the transport would wait for the loop's next turn, and keep what
@@ -86,39 +115,52 @@ class SerialLink:
         except OSError as error:
             self._receiver.connection_lost(error)
 
-    def retract(self) -> None:
-        try:
-            if self._port.out_waiting:
-                self._port.reset_output_buffer()
-        except Exception as error:  # termios.error is no OSError
-            self._receiver.connection_lost(error)
-
-    def restore(self) -> None:
-        try:
-            self._port.restore()
-        except Exception as error:
-            self._receiver.connection_lost(error)
-
     async def close(self) -> None:
         if not self._transport.is_closing():
             self._transport.abort()
-        await asyncio.to_thread(self._port.release)
+        await super().close()
+
+
+class ComLink(SerialLink):
+    def __init__(self, port: _Port, receiver: Receiver) -> None:
+        super().__init__(port, receiver)
+        self._threads = PortThreads(port, receiver)
+
+    def write(self, data: bytes) -> None:
+        self._threads.write(data)
+
+    def retract(self) -> bool:
+        stuck = self._threads.withdraw()
+        super().retract()
+        return stuck
+
+    async def close(self) -> None:
+        self._threads.stop()
+        await asyncio.to_thread(self._threads.join)
+        await super().close()
 
 
 async def open_serial(settings: PortSettings, receiver: Receiver) -> SerialLink:
     port = await open_off_loop(lambda: _open(settings), _Port.release)
+    if _THREADED:
+        return ComLink(port, receiver)
     loop = asyncio.get_running_loop()
     try:
         transport, _ = await serial_asyncio.connection_for_serial(loop, lambda: receiver, port)
     except Exception as error:  # attaching sets the port up once more
         await asyncio.to_thread(port.release)
         raise _explain(settings, error) from error
-    return SerialLink(port, transport, receiver)
+    return TtyLink(port, transport, receiver)
 
 
 def _open(settings: PortSettings) -> _Port:
     try:
-        port = _Port(settings.url, exclusive=True, timeout=0, **serial_options(settings))
+        port = _Port(
+            settings.url,
+            exclusive=True,
+            timeout=READ_TIMEOUT * _THREADED,
+            **serial_options(settings),
+        )
     except Exception as error:  # SerialException, ValueError or termios.error
         raise _explain(settings, error) from error
     with contextlib.suppress(OSError):

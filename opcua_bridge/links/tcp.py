@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import errno
 import hashlib
 import ipaddress
 import socket
@@ -14,6 +13,7 @@ from urllib.parse import urlsplit
 from opcua_bridge.links.link import PortError, Receiver
 from opcua_bridge.model.errors import explained
 from opcua_bridge.model.settings import PortSettings
+from opcua_bridge.system.lock import machine_lock
 
 CONNECT_TIMEOUT = 3.0  # on a plant network, a converter answers in milliseconds or not at all
 RESOLVE_TIMEOUT = 45.0  # a resolver waits 5 s or more for each name server that is down
@@ -30,9 +30,10 @@ class TcpLink:
         if not self._transport.is_closing():
             self._transport.write(data)
 
-    def retract(self) -> None:
-        if self._transport.get_write_buffer_size() or may_hold_unsent(self._socket):
+    def retract(self) -> bool:
+        if unsent := self._transport.get_write_buffer_size() > 0 or may_hold_unsent(self._socket):
             self._transport.abort()
+        return unsent
 
     def restore(self) -> None:
         pass
@@ -92,7 +93,10 @@ def tune(sock: socket.socket) -> None:
 
 
 def may_hold_unsent(sock: socket.socket) -> bool:
-    """TCP retransmits for minutes, which would deliver a write long after it was reported Bad."""
+    """TCP retransmits for minutes, which would deliver a write long after it was reported Bad.
+
+    Only Linux is asked. Elsewhere the doubt costs a reconnection.
+    """
     if sys.platform == "linux":
         import fcntl
         import termios
@@ -106,18 +110,12 @@ def may_hold_unsent(sock: socket.socket) -> bool:
 def claim(port: PortSettings) -> Iterator[contextlib.ExitStack]:
     """Keep this machine's other bridges and commands off a converter that takes many clients.
 
-    Two masters would take each other's replies. The lock is an abstract socket name, which Linux
-    frees when its holder dies; other systems go without.
+    Two masters would take each other's replies.
     """
+    name = hashlib.sha256(urlsplit(port.url).netloc.lower().encode()).hexdigest()
     with contextlib.ExitStack() as stack:
-        if sys.platform == "linux":
-            lock = stack.enter_context(socket.socket(socket.AF_UNIX))
-            name = hashlib.sha256(urlsplit(port.url).netloc.lower().encode()).hexdigest()
-            try:
-                lock.bind(f"\0opcua-bridge/{name}")
-            except OSError as error:
-                if error.errno == errno.EADDRINUSE:
-                    raise PortError(
-                        "port busy", f"{port.url} is in use by a running bridge. Stop that first."
-                    ) from error
+        if not stack.enter_context(machine_lock(f"opcua-bridge/{name}")):
+            raise PortError(
+                "port busy", f"{port.url} is in use by a running bridge. Stop that first."
+            )
         yield stack

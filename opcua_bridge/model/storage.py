@@ -3,10 +3,12 @@
 import sqlite3
 from pathlib import Path
 
+from opcua_bridge.system.privacy import make_private
+
 
 def open_database(path: Path, version: int, schema: str, *, durable: bool) -> sqlite3.Connection:
     """With `durable`, a commit survives a power cut; without, it survives a kill."""
-    path.parent.mkdir(parents=True, exist_ok=True)
+    make_private(path.parent)
     db = sqlite3.connect(path, check_same_thread=False)
     try:
         (found,) = db.execute("PRAGMA user_version").fetchone()

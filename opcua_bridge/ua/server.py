@@ -12,6 +12,7 @@ from opcua_bridge.config.settings import NO_SECURITY, HostPort, ServerSettings
 from opcua_bridge.history.recorder import Recorder
 from opcua_bridge.model.errors import cannot_listen
 from opcua_bridge.model.plant import Client, Plant
+from opcua_bridge.system.loop import Spawn, watch_listener
 from opcua_bridge.ua import limits
 from opcua_bridge.ua.audit import Audit
 from opcua_bridge.ua.diagnostics import Diagnostics
@@ -19,7 +20,7 @@ from opcua_bridge.ua.dispatch import Dispatcher, Service
 from opcua_bridge.ua.monitoring.events import Events
 from opcua_bridge.ua.monitoring.item import Sources
 from opcua_bridge.ua.monitoring.model_changes import Model, change_events
-from opcua_bridge.ua.monitoring.pool import Pool, Spawn
+from opcua_bridge.ua.monitoring.pool import Pool
 from opcua_bridge.ua.monitoring.sampler import Sampler
 from opcua_bridge.ua.roster import Roster
 from opcua_bridge.ua.security.certificate import Identity, load_identity
@@ -188,7 +189,6 @@ class Server:
 async def serve(
     settings: ServerSettings, plant: Plant, logins: Logins, recorder: Recorder, spawn: Spawn
 ) -> AsyncIterator[Server]:
-    """`spawn` runs a task whose failure ends the process."""
     tasks: set[asyncio.Task[None]] = set()
 
     def own(work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
@@ -210,6 +210,7 @@ async def serve(
     plant.state_listeners.append(server.events.station_changed)
     try:
         own(server.sweep())
+        own(watch_listener(listener))
         if server.policies:
             own(server.review_trust())
         yield server

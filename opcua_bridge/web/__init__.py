@@ -13,6 +13,7 @@ from opcua_bridge.access.logins import Logins
 from opcua_bridge.config.settings import HostPort, KeyPair, WebSettings
 from opcua_bridge.model.errors import Failure, cannot_listen
 from opcua_bridge.model.plant import Client, Plant
+from opcua_bridge.system.loop import Spawn, watch_listener
 from opcua_bridge.web.api import Api
 from opcua_bridge.web.gate import Gate, user_of
 
@@ -29,7 +30,11 @@ _IDLE = 30.0  # seconds that a connection may stay open with no request
 
 @contextlib.asynccontextmanager
 async def serve(
-    settings: WebSettings, plant: Plant, logins: Logins, clients: Callable[[], list[Client]]
+    settings: WebSettings,
+    plant: Plant,
+    logins: Logins,
+    clients: Callable[[], list[Client]],
+    spawn: Spawn,
 ) -> AsyncIterator[str | None]:
     """Yields the page's URL, or None if its default port is taken."""
 
@@ -58,13 +63,14 @@ async def serve(
         keepalive_timeout=_IDLE,
     )
     await runner.setup()
-    url = listener = None
+    url = listener = watching = None
     try:
         try:
             loop = asyncio.get_running_loop()
             listener = await loop.create_server(lambda: _accept(runner), *settings.address, ssl=tls)
             address = HostPort(settings.address.host, listener.sockets[0].getsockname()[1])
             url = f"{'https' if tls else 'http'}://{address}/"
+            watching = spawn(watch_listener(listener))
         except OSError as error:
             failure = cannot_listen(str(settings.address), error, "`listen` under `web`")
             if settings.chosen:
@@ -72,7 +78,8 @@ async def serve(
             log.warning("There is no status page: %s", failure)
         yield url
     finally:
-        if listener:
+        if listener and watching:
+            watching.cancel()
             listener.close()
         await runner.cleanup()
 

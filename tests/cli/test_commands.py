@@ -185,7 +185,7 @@ async def test_on_a_terminal_each_connection_is_printed_once(site):
     ours, terminal = os.openpty()
     site.stack.callback(os.close, ours)
     process = await asyncio.create_subprocess_exec(
-        COMMAND, "run", site.file, stdout=terminal, stderr=terminal
+        *COMMAND, "run", site.file, stdout=terminal, stderr=terminal
     )
     os.close(terminal)
     shown = b""

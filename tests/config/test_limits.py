@@ -1,6 +1,5 @@
 """Each stated limit just past its edge, in a process with a cap on memory and CPU time."""
 
-import resource
 import zipfile
 
 import pytest
@@ -8,6 +7,7 @@ import pytest
 from opcua_bridge.config import text, tree
 from opcua_bridge.config.tables import cells, workbook
 from tests.kit.command import command
+from tests.kit.needs import WINDOWS
 
 FILE = "lines: [{port: x, stations: [{name: P, station: 1, %s}]}]\n"
 BOMB = "a0: &a0 [x, x, x, x, x, x, x, x, x, x]\n" + "".join(
@@ -16,6 +16,8 @@ BOMB = "a0: &a0 [x, x, x, x, x, x, x, x, x, x]\n" + "".join(
 
 
 def capped():
+    import resource
+
     resource.setrlimit(resource.RLIMIT_AS, (1 << 30, 1 << 30))
     resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
 
@@ -65,6 +67,6 @@ async def test_past_a_limit_the_file_is_refused(case, tmp_path):
     (tmp_path / "plant.yaml").write_text(config() if config else FILE % "tag_files: [tags]")
     if table:
         table(tmp_path / "tags")
-    ended = await command("check", tmp_path / "plant.yaml", preexec_fn=capped)
+    ended = await command("check", tmp_path / "plant.yaml", preexec_fn=None if WINDOWS else capped)
     assert ended.code == 2
     assert expected in ended.err

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import signal
 import sqlite3
 
 import pytest
@@ -13,7 +12,7 @@ from opcua_bridge.protocols.messages import Ack, Read, Write
 from opcua_bridge.simulator.bus import Bus
 from opcua_bridge.simulator.master import MasterPanel
 from tests.kit.client import shown, until
-from tests.kit.command import started
+from tests.kit.command import KILL, started
 
 WORD, HELD = "Press1.D0100", "UncertainNoCommunicationLastUsableValue"
 
@@ -78,7 +77,7 @@ async def test_retained_memory_survives_a_kill(site):
     await panel.ask(Write(1, 100, (11,)))
     await until(lambda: retained(site) == {100: 11})
     assert await scada.write("Press1.D0200", 22) == "Good"
-    await process.end(signal.SIGKILL)
+    await process.end(KILL)
     await site.run()
     scada = await port_open(site)
     values = await scada.read_all([WORD, "Press1.D0200"])

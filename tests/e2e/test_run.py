@@ -153,7 +153,8 @@ async def test_nothing_that_windows_lacks_is_imported_by_us():
         "posix = ['termios', 'tty', 'pty', 'fcntl', 'pwd', 'grp', 'resource']\n"
         "sys.modules.update(dict.fromkeys(posix))\n"
         "for module in pkgutil.walk_packages(opcua_bridge.__path__, 'opcua_bridge.'):\n"
-        "    module.name.endswith('__main__') or importlib.import_module(module.name)\n"
+        "    module.name.endswith(('__main__', 'windows_service')) or "
+        "importlib.import_module(module.name)\n"
     )
     assert await command("-c", script, program=[sys.executable]) == (0, "", "")
 

@@ -95,7 +95,7 @@ class Wired:
         pass
 
     def retract(self):
-        pass
+        return False
 
     async def close(self):
         pass

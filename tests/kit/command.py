@@ -2,14 +2,22 @@
 
 import asyncio
 import contextlib
+import os
 import re
+import shutil
+import signal as signals
+import subprocess
 import sys
 from pathlib import Path
 from typing import NamedTuple
 
 from tests.kit.client import until
+from tests.kit.needs import WINDOWS
 
-COMMAND = str(Path(sys.executable).parent / "opcua-bridge")
+_INSTALLED = shutil.which("opcua-bridge", path=Path(sys.executable).parent)
+# Windows' embeddable Python installs no commands.
+COMMAND = (sys.executable, "-m", "opcua_bridge") if WINDOWS and not _INSTALLED else (_INSTALLED,)
+KILL = 9
 
 
 class Ended(NamedTuple):
@@ -28,7 +36,7 @@ class Process:
         stream = getattr(self.process, f"std{name}")
         while data := await stream.read(1 << 20):
             data += b"" if data.endswith(b"\n") else await stream.readline()
-            setattr(self, name, getattr(self, name) + data.decode())
+            setattr(self, name, getattr(self, name) + data.decode().replace(os.linesep, "\n"))
 
     async def says(self, pattern, timeout=30):
         def found():
@@ -44,14 +52,23 @@ class Process:
 
     async def end(self, signal=None):
         if signal and self.process.returncode is None:
-            self.process.send_signal(signal)
+            self._send(signal)
         await asyncio.wait_for(asyncio.gather(self.process.wait(), *self._readers), 60)
         return Ended(self.process.returncode, self.out, self.err)
 
+    def _send(self, number):
+        if number == KILL:
+            self.process.kill()
+        else:  # Ctrl+Break is all that one Windows process can send another
+            self.process.send_signal(signals.CTRL_BREAK_EVENT if WINDOWS else number)
+
 
 @contextlib.asynccontextmanager
-async def started(*arguments, program=(COMMAND,), stdin=b"", **options):
+async def started(*arguments, program=COMMAND, stdin=b"", **options):
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), asyncio.subprocess.PIPE)
+    if WINDOWS:
+        options["creationflags"] = subprocess.CREATE_NEW_PROCESS_GROUP
+        options["env"] = {**options.get("env", os.environ), "PYTHONIOENCODING": "utf-8"}
     child = await asyncio.create_subprocess_exec(*program, *map(str, arguments), **pipes, **options)
     child.stdin.write(stdin)
     child.stdin.close()
@@ -59,7 +76,7 @@ async def started(*arguments, program=(COMMAND,), stdin=b"", **options):
     try:
         yield process
     finally:
-        await process.end(9)
+        await process.end(KILL)
 
 
 async def command(*arguments, **options):

@@ -11,9 +11,10 @@ from opcua_bridge.config import load_config
 from opcua_bridge.protocols.messages import Read, Write
 from opcua_bridge.simulator.bus import Bus
 from opcua_bridge.simulator.devices import Panel
-from opcua_bridge.simulator.ports import on_pty
+from opcua_bridge.simulator.ports import on_pty, on_tcp
 from tests.kit.client import Scada, until
 from tests.kit.command import started
+from tests.kit.needs import WINDOWS
 
 TAGS = [
     {
@@ -53,7 +54,9 @@ class Site:
         self.bridge = self.port = None
 
     async def plug(self, cable, name="port"):
-        return await self.stack.enter_async_context(on_pty(cable, self.folder / name))
+        """Over TCP on Windows, which has no pseudo-terminals."""
+        end = on_tcp(cable) if WINDOWS else on_pty(cable, self.folder / name)
+        return await self.stack.enter_async_context(end)
 
     async def configure(self, server=None, line=None, web="off", lines=None, users=None, **station):
         """Write the file. Without `lines`, it has the one panel."""

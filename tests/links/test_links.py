@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import os
-import resource
 import shutil
 import socket
 import time
@@ -22,7 +21,7 @@ from opcua_bridge.simulator.master import MasterPanel
 from opcua_bridge.simulator.ports import on_pty, on_tcp
 from tests.kit.client import until
 from tests.kit.command import started
-from tests.kit.needs import needs
+from tests.kit.needs import WINDOWS, needs
 from tests.kit.site import free_port
 
 WORD = "Press1.D0100"
@@ -87,6 +86,7 @@ async def test_rs485_on_a_port_without_it_warns_and_works(site, caplog):
 
 
 async def test_a_descriptor_above_1023_works(site):
+    resource = pytest.importorskip("resource")
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 4096)), hard))
     for _ in range(1100):
@@ -115,8 +115,7 @@ async def test_bytes_stuck_in_tcp_are_withdrawn_and_never_arrive():
             PortSettings(f"tcp://127.0.0.1:{converter.getsockname()[1]}"), receiver
         )
         connection, _ = converter.accept()
-        link.retract()
-        assert not receiver.lost.done()
+        assert WINDOWS or not link.retract()
         link.write(bytes(1_000_000))  # more than the converter takes unread
         link.write(b"the write")
         link.retract()

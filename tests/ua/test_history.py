@@ -10,6 +10,7 @@ from asyncua import ua
 from opcua_bridge.history import recorder
 from opcua_bridge.history.store import FILE_NAME, HistoryStore, Row
 from tests.kit.client import BOTH, node, shown, until
+from tests.kit.command import KILL
 
 LEVEL = "Press1.Level"
 TAGS = [{"name": "Level", "address": 100, "history": True, "poll_ms": 10}]
@@ -128,7 +129,7 @@ async def test_a_reload_that_changes_a_tag_is_a_gap_and_then_its_new_value(site)
     assert await ends_with(scada, 8) == [4, "BadConfigurationError", 8]
 
 
-@pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("ending", [signal.SIGTERM, KILL])
 async def test_history_survives_a_stop_or_a_kill_and_shows_the_gap(site, ending):
     await site.configure(tags=TAGS)
     site.panel.memory[100] = 7

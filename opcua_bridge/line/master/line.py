@@ -44,6 +44,7 @@ class MasterLine(BaseLine):
         self._wire = Transceiver(settings, self._port, self.stations, self._wakeup)
         gaps = (station.device.gap(settings.port) for station in self.stations.values())
         self._pause = max(settings.send_wait, *gaps)
+        self._reopen = False
         self._following: Job | None = None
         self._unpublished: tuple[PolledStation, int, tuple[int, ...], Stamp] | None = None
 
@@ -59,14 +60,15 @@ class MasterLine(BaseLine):
                 new.state.guard.unanswered.extend(old.state.guard.unanswered)
 
     async def _serve(self) -> None:
-        stations = self.stations.values()
+        stations, self._reopen = self.stations.values(), False
         await asyncio.sleep(max(station.device.pause_after_open for station in stations))
-        while True:
+        while not self._reopen:
             await self._give_way()
             for station in stations:
                 station.state.start_over()
             try:
-                return await self._work()
+                await self._work()
+                return
             except _Contested:
                 continue
             finally:
@@ -74,7 +76,7 @@ class MasterLine(BaseLine):
                 self._publish()
 
     async def _work(self) -> None:
-        while not self._needs_reconnecting():
+        while not (self._reopen or self._needs_reconnecting()):
             await self._keep_pause()
             self._check_alone(began := self._loop.time())
             if job := self._following if self._wire.sent_ahead else self._scheduler.next(began):
@@ -105,11 +107,15 @@ class MasterLine(BaseLine):
     def _distrust(self) -> None:
         self._wire.abort()
         self._unpublished, self.health.last_error, self.health.busy = None, contention.REASON, 0.0
-        if self._port.link and any(frame.in_doubt for frame in self._writes.frames):
-            self._port.link.retract()
+        if any(frame.in_doubt for frame in self._writes.frames):
+            self._retract()
         for station in self.stations.values():
             station.distrust(contention.REASON)
         self._wakeup.set()
+
+    def _retract(self) -> None:
+        if self._port.link and self._port.link.retract():
+            self._reopen = True
 
     def _check_alone(self, now: float) -> None:
         if now < self._contention.until:
@@ -221,8 +227,8 @@ class MasterLine(BaseLine):
             station.memory.forget(start, len(words))
         if isinstance(reply, Ack):
             return GOOD
-        if reply is None and self._port.link:
-            self._port.link.retract()
+        if reply is None:
+            self._retract()
         if isinstance(reply, Refusal):
             frame.in_doubt = was_in_doubt
         elif not station.settings.retry_writes:

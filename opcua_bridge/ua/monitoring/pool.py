@@ -2,19 +2,16 @@
 
 import asyncio
 import secrets
-from collections.abc import Callable, Coroutine
-from typing import Any
 
 from asyncua import ua
 
 from opcua_bridge.model.pacing import paced
+from opcua_bridge.system.loop import Spawn
 from opcua_bridge.ua import limits
 from opcua_bridge.ua.monitoring.item import DISABLED, Item, Sources
 from opcua_bridge.ua.monitoring.subscription import Publisher, Subscription
 from opcua_bridge.ua.session import Session
 from opcua_bridge.ua.status import Refused, Status
-
-Spawn = Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]
 
 
 class Pool:

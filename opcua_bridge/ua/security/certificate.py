@@ -19,6 +19,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from opcua_bridge.config.settings import NO_SECURITY, KeyPair, ServerSettings
 from opcua_bridge.model.clock import EARLIEST
 from opcua_bridge.model.errors import Failure
+from opcua_bridge.system.privacy import make_private, restrict
 
 log = logging.getLogger(__name__)
 
@@ -182,7 +183,8 @@ def _save(identity: Identity, files: KeyPair) -> None:
     pem = identity.key.private_bytes(
         serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
-    files.certificate.parent.mkdir(parents=True, exist_ok=True)
+    make_private(files.certificate.parents[2])  # state_dir
+    make_private(files.certificate.parent)
     if files.certificate.exists():
         _write(files.certificate.with_name("expired.der"), files.certificate.read_bytes(), 0o644)
     _write(files.private_key, pem, 0o600)
@@ -193,6 +195,8 @@ def _write(path: Path, data: bytes, mode: int) -> None:
     partial = path.with_suffix(".partial")
     partial.unlink(missing_ok=True)
     with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+        if mode == 0o600:
+            restrict(partial)
         file.write(data)
         file.flush()
         os.fsync(file.fileno())

@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from opcua_bridge.model.clock import EARLIEST
+from opcua_bridge.system.privacy import make_private
 from opcua_bridge.ua.security.certificate import der, read_certificates
 
 log = logging.getLogger(__name__)
@@ -75,6 +76,7 @@ class TrustList:
 
     def create(self) -> None:
         with contextlib.suppress(OSError):  # then nobody is trusted, and each refusal says why
+            make_private(self.root.parent)
             for folder in FOLDERS:
                 (self.root / folder).mkdir(parents=True, exist_ok=True)
 
@@ -87,6 +89,7 @@ class TrustList:
         return found
 
     def add(self, certificate: x509.Certificate, folder: str) -> None:
+        make_private(self.root.parent)
         (self.root / folder).mkdir(parents=True, exist_ok=True)
         (self.root / folder / f"{thumbprint(certificate)}.der").write_bytes(der(certificate))
 

@@ -1,0 +1,156 @@
+"""The Windows service: installing it, removing it, and being it.
+
+The service is python.exe running this module. pywin32's own host does not find the DLLs and
+packages of a virtual environment.
+"""
+
+import asyncio
+import contextlib
+import os
+import subprocess
+import sys
+import threading
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
+
+import pywintypes
+import servicemanager
+import win32service
+import win32serviceutil
+import winerror
+
+from opcua_bridge.cli import logs, serving
+from opcua_bridge.cli.output import load, warn
+from opcua_bridge.model.errors import Failure, InputError
+from opcua_bridge.system import privacy
+from opcua_bridge.system.loop import run_loop
+
+NAME = "opcua-bridge"
+LOG_NAME = "opcua-bridge.log"
+RESTART_MS = 2000
+PATIENCE = 30  # seconds, for a start or a stop
+
+_REMEDIES = {
+    winerror.ERROR_ACCESS_DENIED: "Run this from a prompt opened with Run as administrator.",
+    winerror.ERROR_SERVICE_EXISTS: "Run `opcua-bridge service remove` first.",
+    winerror.ERROR_SERVICE_MARKED_FOR_DELETE: "Close the Services window, and try again.",
+}
+
+
+def install(path: Path) -> str:
+    path = path.resolve()
+    config = load(path)
+    state = config.server.state_dir
+    log_file = config.server.log_file or state / LOG_NAME
+    with _explained("installed"):
+        manager = win32service.OpenSCManager(None, None, win32service.SC_MANAGER_ALL_ACCESS)
+        service = win32service.CreateService(
+            manager,
+            NAME,
+            "OPC UA bridge",
+            win32service.SERVICE_ALL_ACCESS,
+            win32service.SERVICE_WIN32_OWN_PROCESS,
+            win32service.SERVICE_AUTO_START,
+            win32service.SERVICE_ERROR_NORMAL,
+            subprocess.list2cmdline([sys.executable, "-m", __name__, str(path)]),
+            *(None, 0, None),
+            "NT AUTHORITY\\LocalService",
+            None,
+        )
+        restart = [(win32service.SC_ACTION_RESTART, RESTART_MS)]
+        win32service.ChangeServiceConfig2(
+            service,
+            win32service.SERVICE_CONFIG_FAILURE_ACTIONS,
+            {"ResetPeriod": 86_400, "RebootMsg": "", "Command": "", "Actions": restart},
+        )
+    readable = {Path(sys.prefix), Path(sys.base_prefix), *(each.parent for each in config.files)}
+    for folder in readable:
+        with _granting(folder):
+            if sys.platform == "win32":  # for the type checker
+                privacy.let_read(folder, privacy.LOCAL_SERVICE)
+    with _granting(state):
+        privacy.make_private(state)
+        for each in (state, *state.glob("pki/own"), *state.glob("pki/own/*")):
+            privacy.restrict(each, privacy.LOCAL_SERVICE)
+    if not log_file.parent.exists():
+        with _granting(log_file.parent):
+            privacy.make_private(log_file.parent)
+            privacy.restrict(log_file.parent, privacy.LOCAL_SERVICE)
+    with _explained("started"):
+        win32service.StartService(service, None)
+        win32serviceutil.WaitForServiceStatus(NAME, win32service.SERVICE_RUNNING, PATIENCE)
+    return f"The service {NAME} is running, and starts at boot. Its log is {log_file}"
+
+
+def remove() -> str:
+    with _explained("removed"):
+        if win32serviceutil.QueryServiceStatus(NAME)[1] != win32service.SERVICE_STOPPED:
+            win32serviceutil.StopService(NAME)
+            win32serviceutil.WaitForServiceStatus(NAME, win32service.SERVICE_STOPPED, PATIENCE)
+        manager = win32service.OpenSCManager(None, None, win32service.SC_MANAGER_ALL_ACCESS)
+        win32service.DeleteService(
+            win32service.OpenService(manager, NAME, win32service.SERVICE_ALL_ACCESS)
+        )
+    return f"The service {NAME} is removed. Its state_dir and log are left as they are."
+
+
+@contextlib.contextmanager
+def _explained(done: str) -> Iterator[None]:
+    try:
+        yield
+    except pywintypes.error as error:
+        remedy = _REMEDIES.get(error.winerror, "")
+        raise Failure(f"The service {NAME} cannot be {done}: {error.strerror} {remedy}") from None
+
+
+@contextlib.contextmanager
+def _granting(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, pywintypes.error) as error:
+        warn(
+            f"Check that Local Service may use {folder}; that could not be set ({error.strerror})."
+        )
+
+
+class _Service(win32serviceutil.ServiceFramework):  # type: ignore[misc]
+    _svc_name_ = NAME
+    _stopping = threading.Event()
+
+    def SvcStop(self) -> None:
+        self.ReportServiceStatus(win32service.SERVICE_STOP_PENDING, waitHint=PATIENCE * 1000)
+        self._stopping.set()
+
+    SvcShutdown = SvcStop
+
+    def SvcDoRun(self) -> None:
+        try:
+            with logs.logging_to_stderr():
+                run_loop(self._serve())
+        except InputError as error:  # a mistake in the file, which a restart would not mend
+            servicemanager.LogErrorMsg(str(error))
+        except Exception as error:
+            known = isinstance(error, Failure)
+            servicemanager.LogErrorMsg(str(error) if known else traceback.format_exc())
+            os._exit(1)  # Windows restarts only a service that ends without saying so
+
+    async def _serve(self) -> None:
+        loop = asyncio.get_running_loop()
+        stop = loop.create_future()
+
+        def pass_on() -> None:
+            self._stopping.wait()
+            loop.call_soon_threadsafe(stop.set_result, None)
+
+        threading.Thread(target=pass_on, daemon=True).start()
+        await serving.serve_file(
+            Path(sys.argv[1]), stop, trace=False, watch=True, log_name=LOG_NAME
+        )
+
+
+if __name__ == "__main__":
+    sys.stdout = sys.stderr = open(os.devnull, "w", encoding="utf-8")  # noqa: SIM115
+    servicemanager.Initialize(NAME, None)
+    servicemanager.PrepareToHostSingle(_Service)
+    servicemanager.StartServiceCtrlDispatcher()

@@ -1,0 +1,50 @@
+"""A blocking pyserial port, read and written by threads."""
+
+import asyncio
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import serial
+
+from opcua_bridge.links.link import Receiver
+
+READ_TIMEOUT = 0.2  # how soon the reading thread notices that the link was closed
+
+
+class PortThreads:
+    def __init__(self, port: serial.SerialBase, receiver: Receiver) -> None:
+        self._port = port
+        self._receiver = receiver
+        self._loop = asyncio.get_running_loop()
+        self._stopping = False
+        self._unwritten: list[Future[int | None]] = []
+        self._writer = ThreadPoolExecutor(1, "port-write")
+        self._reader = threading.Thread(target=self._read, name="port-read", daemon=True)
+        self._reader.start()
+
+    def write(self, data: bytes) -> None:
+        """A frame that cannot be written is lost, and a port that is gone fails the reader too."""
+        self._unwritten = [each for each in self._unwritten if not each.done()]
+        self._unwritten.append(self._writer.submit(self._port.write, data))
+
+    def withdraw(self) -> bool:
+        """Drop the writes that have not begun. True if one has begun, and not ended."""
+        begun = [each for each in self._unwritten if not each.cancel()]
+        return not all(each.done() for each in begun)
+
+    def stop(self) -> None:
+        self._stopping = True
+        self._writer.shutdown(wait=False, cancel_futures=True)
+
+    def join(self) -> None:
+        self._reader.join()
+
+    def _read(self) -> None:
+        port = self._port
+        try:
+            while not self._stopping:
+                if data := port.read(1):
+                    data += port.read(port.in_waiting)  # type: ignore[attr-defined]
+                    self._loop.call_soon_threadsafe(self._receiver.data_received, data)
+        except (OSError, AttributeError) as error:  # closing takes the port apart under us
+            self._loop.call_soon_threadsafe(self._receiver.connection_lost, error)
