@@ -3,8 +3,10 @@ import contextlib
 import pytest
 from hypothesis import settings
 
+from tests.kit.needs import WINDOWS
 from tests.kit.site import Site
 
+collect_ignore = ["interop/test_python_opcua.py"] * WINDOWS  # python-opcua has no wheel
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=150
 )
