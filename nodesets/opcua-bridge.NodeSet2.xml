@@ -127,6 +127,23 @@
     </References>
   </UAObject>
 
+  <UAObjectType NodeId="ns=1;s=ModbusDeviceType" BrowseName="1:ModbusDeviceType">
+    <DisplayName>ModbusDeviceType</DisplayName>
+    <Description>Any Modbus device</Description>
+    <References>
+      <Reference ReferenceType="HasSubtype" IsForward="false">ns=1;s=StationType</Reference>
+    </References>
+  </UAObjectType>
+  <UAObject NodeId="ns=1;s=ModbusDeviceType.Words" BrowseName="1:Words" ParentNodeId="ns=1;s=ModbusDeviceType">
+    <DisplayName>Words</DisplayName>
+    <Description>The listed registers and coils, in folders of 100</Description>
+    <References>
+      <Reference ReferenceType="HasComponent" IsForward="false">ns=1;s=ModbusDeviceType</Reference>
+      <Reference ReferenceType="HasTypeDefinition">i=61</Reference>
+      <Reference ReferenceType="HasModellingRule">i=80</Reference>
+    </References>
+  </UAObject>
+
   <UAObjectType NodeId="ns=1;s=Mt4MeterType" BrowseName="1:Mt4MeterType">
     <DisplayName>Mt4MeterType</DisplayName>
     <Description>An Autonics MT4N, MT4Y or MT4W panel meter</Description>

@@ -76,6 +76,7 @@ def _station(station: StationSettings, catalog: Catalog, forecast: "Forecast") -
             {
                 "node_id": f"ns=2;s={station.name}.{tag.name}",
                 "address": catalog.spelt(tag) or None,
+                "wire_address": catalog.addresses.on_wire(catalog.address_of(tag)),
                 "type": tag.type_name,
                 "declared": str(tag.codec) if catalog.spelt(tag) else None,
                 "access": "rw" if tag.writable else "ro",
@@ -101,7 +102,7 @@ def _print_line(line: dict[str, Any]) -> None:
             print(
                 f"    Only what clients ask for is polled. Cycle time for all of it: {whole:g} ms."
             )
-        columns = "address", "access", "unit", "range", "description"
+        columns = "address", "wire_address", "access", "unit", "range", "description"
         print_table(
             (
                 (tag["node_id"], tag["declared"] or tag["type"], *(tag[key] for key in columns))

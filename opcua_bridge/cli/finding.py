@@ -85,7 +85,7 @@ def scan(
             }
             for number, model, firmware, seconds, *_ in result.stations
         ]
-        known = bool(stations) and not port.startswith("tcp://")
+        known = bool(stations) and not result.port.fixed
         serial = {
             key: getattr(result.port, key) if known else None for key in ("baudrate", "parity")
         }
@@ -148,7 +148,7 @@ def diagnose(config: ConfigFile, as_json: Json = False) -> None:
     with progress_bar() as progress:
         for line in loaded.lines:
             examining = diagnosing.diagnose(
-                line, lambda name: progress(name, names.index(name) / len(names))
+                line, lambda name: progress(name, names.index(name) / len(names)), loaded.catalogs
             )
             findings += run_loop(examining)
     if as_json:

@@ -103,7 +103,7 @@ def demo(
         stop, plant = process.stop_signal(), simulated.Plant()
         async with (
             on_tcp(Bus([plant.press, plant.mixer])) as panels,
-            on_tcp(Bus([plant.meter], 9600)) as meters,
+            on_tcp(Bus([plant.meter, plant.drive], 9600)) as meters,
         ):
             page = json.dumps(web if web == "off" else {"listen": web})
             text = simulated.CONFIG.format(

@@ -12,10 +12,11 @@ from opcua_bridge.cli import process
 from opcua_bridge.model.errors import InputError
 from opcua_bridge.simulator.bus import PIECE_GAP, Bus
 from opcua_bridge.simulator.devices import Faults
+from opcua_bridge.simulator.gateway import Gateway
 from opcua_bridge.simulator.master import MasterPanel, second_master
 from opcua_bridge.simulator.models import TWINS
 from opcua_bridge.simulator.plant import animate
-from opcua_bridge.simulator.ports import on_pty, on_tcp
+from opcua_bridge.simulator.ports import Cable, on_pty, on_tcp
 from opcua_bridge.system.loop import run_loop
 
 _FAULTS = [field.name for field in dataclasses.fields(Faults) if field.name != "late_by"]
@@ -30,7 +31,7 @@ def simulate(
     model: Annotated[str, typer.Option(help=f"One of {', '.join(TWINS)}.")] = "top",
     firmware: Annotated[str, typer.Option(help="A meter's: old or new.")] = "old",
     baudrate: Annotated[
-        int | None, typer.Option(min=50, help="115200 by default; 9600 for meters.")
+        int | None, typer.Option(min=50, help="115200 by default; 9600 for the others.")
     ] = None,
     tcp: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Listen here instead.")
@@ -48,15 +49,19 @@ def simulate(
             help=f"One of {', '.join((*_LINE_FAULTS, *_FAULTS))}; repeat for more.",
         ),
     ] = None,
+    modbus_tcp: Annotated[
+        bool, typer.Option("--modbus-tcp", help="With --tcp, speak Modbus TCP instead of RTU.")
+    ] = False,
     max_words: Annotated[int, typer.Option(min=1, max=255, help="Ignore longer requests.")] = 255,
     response_ms: Annotated[
         float, typer.Option(min=0, max=60_000, help="The pause before a reply.")
     ] = 0,
 ) -> None:
-    """Play panels or meters on a pseudo-terminal or TCP.
+    """Play panels, meters or Modbus devices on a pseudo-terminal or TCP.
 
     They keep the pace of a real wire.
-    A panel counts in D0000 and has a wave in D0001. With --master it writes a counter to D0000
+    A panel counts in D0000 and has a wave in D0001. A Modbus device does so in 40001 and 40002,
+    and has 1,000 addresses in each table. With --master a panel writes a counter to D0000
     instead, and copies D0200-D0209 to D0100-D0109.
 
     Among the faults, `master` adds a second master that reads D0500, and `hidden-master` one of
@@ -95,6 +100,8 @@ def simulate(
         raise InputError(f"Model {model} is never the master.")
     if (master and shares) or (tcp and link):
         raise InputError("--fault does not go with --master, nor --link with --tcp.")
+    if modbus_tcp and not (tcp and twin.can_be_tcp):
+        raise InputError("--modbus-tcp needs --tcp and --model modbus.")
     if not address and sys.platform == "win32":
         address = fields.host_port("127.0.0.1:4001")
     of_line = {kind for kind in _LINE_FAULTS if shares.pop(kind, 0)}
@@ -106,12 +113,12 @@ def simulate(
         stop, rate = process.stop_signal(), baudrate or twin.baudrate
         bus, panel = Bus(devices, rate), MasterPanel(rate)
         bus.echo, bus.batch = "echo" in of_line, PIECE_GAP * ("batch" in of_line)
-        cable = panel if master else bus
+        cable: Cable = panel if master else Gateway(bus) if modbus_tcp else bus
         async with (
             on_tcp(cable, *address) if address else on_pty(cable, link) as port,
             asyncio.TaskGroup() as tasks,
         ):
-            print(f"port: {port}")
+            print(f"port: {'modbus-' * modbus_tcp}{port}")
             role = "A master panel asks for" if master else f"Model {model} answers as"
             print(f"{role} station {', '.join(map(str, numbers))} at {rate} baud. Ctrl+C stops it.")
             playing = [tasks.create_task(panel.play(numbers) if master else animate(devices))]

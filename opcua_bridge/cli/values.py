@@ -20,6 +20,10 @@ if TYPE_CHECKING:
     from opcua_bridge.commissioning.direct import Named
 
 WRITE_TIMEOUT = 10.0
+_NOT_WRITTEN = (
+    *(Quality.BadNoCommunication, Quality.BadNotSupported),
+    *(Quality.BadConfigurationError, Quality.BadOutOfRange),
+)
 
 Names = Annotated[
     list[str], typer.Argument(metavar="NAME...", help="As in the NodeId: Press1.D0100.")
@@ -81,10 +85,8 @@ def read(
             (n, *([n.tag.codec] if as_type else []), _shown(n, r), r.quality.name)
             for n, r in results
         )
-    harmless = (
-        Quality.BadDataEncodingInvalid if as_type == "all" else None
-    )  # most types will not fit
-    if any(is_bad(reading.quality) and reading.quality is not harmless for _, reading in results):
+    bad = [is_bad(reading.quality) for _, reading in results]
+    if all(bad) if as_type == "all" else any(bad):  # of all types, most will not fit
         raise typer.Exit(1)
 
 
@@ -131,11 +133,7 @@ def write(
     else:
         print(f"{named}  {quality.name}")
     if quality is not GOOD:
-        outcome = (
-            "was not written"
-            if quality is Quality.BadNoCommunication
-            else "may or may not be written"
-        )
+        outcome = "was not written" if quality in _NOT_WRITTEN else "may or may not be written"
         raise Failure(f"{named} {outcome}: {reason}.")
 
 

@@ -1,6 +1,7 @@
 """Why a station does not answer: the manuals' checklist, tried on the wire."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,13 +15,17 @@ from opcua_bridge.commissioning.wire import (
     open_wire,
 )
 from opcua_bridge.devices import device_for
-from opcua_bridge.devices.device import Device, Verdict
+from opcua_bridge.devices.device import Ask, Device, Verdict
 from opcua_bridge.links.link import PortError
+from opcua_bridge.model.address import Address
+from opcua_bridge.model.catalog import Catalog
 from opcua_bridge.model.settings import LineSettings, StationSettings
 from opcua_bridge.protocols.messages import Data, Message, Read, Refusal
+from opcua_bridge.protocols.modbus import meaning
 
 OK = "ok"
 READS = 10  # enough to show a cable that spoils one frame in three
+MOST_TRIED, MOST_NAMED = 500, 5  # of a Modbus device's addresses
 
 _CABLE = "Check the termination, the shield and the signal ground, and try a lower baud rate."
 
@@ -32,7 +37,9 @@ class Finding(NamedTuple):
     advice: str
 
 
-async def diagnose(line: LineSettings, begin: Callable[[str], None]) -> list[Finding]:
+async def diagnose(
+    line: LineSettings, begin: Callable[[str], None], catalogs: Mapping[str, Catalog] | None = None
+) -> list[Finding]:
     """`begin` is told each station's name as its turn comes."""
     try:
         async with open_wire(line.port) as wire:
@@ -48,7 +55,7 @@ async def diagnose(line: LineSettings, begin: Callable[[str], None]) -> list[Fin
                 elif heard.talking:
                     verdict = _intruder(heard)
                 else:
-                    verdict = await examination.of(station)
+                    verdict = await examination.of(station, (catalogs or {}).get(station.name))
                 findings.append(Finding(line.name, station.name, *verdict))
             return findings
     except PortError as error:
@@ -63,7 +70,7 @@ class _Examination:
         self._line = line
         self._others: list[int] | None = None
 
-    async def of(self, station: StationSettings) -> Verdict:
+    async def of(self, station: StationSettings, catalog: Catalog | None) -> Verdict:
         device, heard = device_for(station), Heard()
         self._wire.heard = heard
         answers = []
@@ -73,6 +80,13 @@ class _Examination:
                 break
         good = [answer.seconds for answer in answers if isinstance(answer.reply, Data)]
         refusals = [answer.reply for answer in answers if isinstance(answer.reply, Refusal)]
+        if unreachable := next((each for each in refusals if each.unreachable), None):
+            return "not reached", (
+                f"Exception {unreachable.code}: {meaning(unreachable).text}. Check the unit "
+                "number, and the gateway's serial settings and cable."
+            )
+        if device.has_holes:
+            good, refusals = [a.seconds for a in answers if isinstance(a.reply, Data | Refusal)], []
         if heard.asked:
             return _intruder(heard)
         if len(good) == len(answers) and heard.replies > len(answers):
@@ -100,6 +114,8 @@ class _Examination:
             return (await self._ask(device, request)).reply
 
         verdict = await device.examine(ask)
+        if device.has_holes and catalog:
+            verdict = await _refused_addresses(device, catalog, ask)
         return verdict or (OK, f"It answers in {1000 * sum(good) / len(good):.1f} ms.")
 
     async def _ask(self, device: Device, request: Read) -> Answer:
@@ -136,6 +152,29 @@ class _Examination:
             await self._wire.listen(LINGER)
             self._others = sorted({number for _, number in self._wire.heard.answered} - listed)
         return self._others
+
+
+async def _refused_addresses(device: Device, catalog: Catalog, ask: Ask) -> Verdict | None:
+    words = (catalog.at(Address(word)) for word in catalog.browsable_words())
+    listed = itertools.chain(catalog.tags.values(), filter(None, words))
+    found = []
+    for tag in itertools.islice(listed, MOST_TRIED):
+        reply = await ask(device.read(tag.span.start, min(tag.span.length, device.max_words)))
+        if not isinstance(reply, Data):
+            why = "no reply"
+            if isinstance(reply, Refusal):
+                why = f"exception {reply.code}, {meaning(reply).text}"
+            found.append(
+                f"{tag.name} at {catalog.addresses.on_wire(catalog.address_of(tag))}: {why}"
+            )
+        if len(found) == MOST_NAMED:
+            break
+    if not found:
+        return None
+    return "exceptions", (
+        f"It answers, but not for these. {'; '.join(found)}. Check the table, and whether the "
+        "manual counts from 0 or 1; `opcua-bridge read --as all` shows an address's neighbours."
+    )
 
 
 def _garbage(line: LineSettings) -> str:

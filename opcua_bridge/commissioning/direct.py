@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import csv
 import unicodedata
-from collections.abc import AsyncIterator, Callable, Collection, Iterator
+from collections.abc import AsyncIterator, Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,13 +13,21 @@ from opcua_bridge.config.problems import suggest
 from opcua_bridge.line import make_line
 from opcua_bridge.line.base import Context
 from opcua_bridge.model.address import Address
-from opcua_bridge.model.codecs import FLOAT_KINDS, NUMBER_TYPES, Codec, Numbers, Texts
+from opcua_bridge.model.codecs import (
+    FLOAT_KINDS,
+    HIGH_WORD_FIRST,
+    NUMBER_TYPES,
+    Codec,
+    Numbers,
+    Texts,
+)
 from opcua_bridge.model.errors import Failure, InputError
 from opcua_bridge.model.reading import Span
 from opcua_bridge.model.station import Station
 from opcua_bridge.model.tag import Tag
 
 _TEXT_WORDS = 4
+_USUAL_TYPES = ["uint16", "int32", "float32"]
 
 
 class Named(NamedTuple):
@@ -58,21 +66,32 @@ def find(config: Config, typed: str) -> Named:
 
 
 def readings_as(config: Config, named: Named, type_: str) -> Iterator[Named]:
-    """The words at this address in one type, or in `all`, and in each order."""
-    start, catalog = named.tag.span.start, config.catalogs[named.station]
-    if not (area := catalog.addresses.area(start)) or area.holds_bits:
+    """The words at this address in one type, or in `all`, and in each order.
+
+    A Modbus address is often off by one, so `all` also shows its neighbours in the usual types.
+    """
+    start, addresses = named.tag.span.start, config.catalogs[named.station].addresses
+    if not (area := addresses.area(start)) or area.holds_bits:
         raise InputError(f"{named}: --as is for words that have an address")
-    spans: list[tuple[Span, Codec]] = []
-    for name, number in NUMBER_TYPES.items():
-        for high_first in (False, True)[: number.words] if type_ in (name, "all") else ():
-            spans.append(
-                (Span(start, number.words, number.words), Numbers(number, None, high_first))
-            )
-    for high_first in (False, True) if type_ in ("string", "all") else ():
-        spans.append((Span(start, _TEXT_WORDS), Texts(2 * _TEXT_WORDS, None, "utf-8", high_first)))
-    for span, codec in spans:
-        if span.end <= area.end:
-            yield Named(named.station, Tag(catalog.addresses.name(Address(start)), span, codec))
+    shown = {start: [*NUMBER_TYPES, "string"] if type_ == "all" else [type_]}
+    if type_ == "all" and addresses.orders:
+        shown |= dict.fromkeys((start - 1, start + 1), _USUAL_TYPES)
+    for word, types in sorted(shown.items()):
+        for length, codec in (each for name in types for each in _codecs(name, addresses.orders)):
+            if area.start <= word and word + length <= area.end:
+                span = Span(word, length, 1 if isinstance(codec, Texts) else length)
+                yield Named(named.station, Tag(addresses.name(Address(word)), span, codec))
+
+
+def _codecs(type_: str, orders: Sequence[str]) -> list[tuple[int, Codec]]:
+    if type_ == "string":
+        return [
+            (_TEXT_WORDS, Texts(2 * _TEXT_WORDS, None, "utf-8", high)) for high in (False, True)
+        ]
+    number = NUMBER_TYPES[type_]
+    ways = [(each in HIGH_WORD_FIRST, each) for each in orders] or [(False, ""), (True, "")]
+    ways = ways[:: 2 if number.words == 1 else 1]  # one word has no order of words
+    return [(number.words, Numbers(number, None, high, None, order)) for high, order in ways]
 
 
 def parse_values(tag: Tag, text: str) -> list[Any]:

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from opcua_bridge.devices import device_for
-from opcua_bridge.line.master.planner import Costs, plan_polls
+from opcua_bridge.line.master.layout import Layout
+from opcua_bridge.line.master.planner import Costs
 from opcua_bridge.model.catalog import Catalog
 from opcua_bridge.model.reading import Span
 from opcua_bridge.model.settings import LineSettings
@@ -36,6 +37,7 @@ def forecast(line: LineSettings, catalogs: Mapping[str, Catalog]) -> Forecast:
     for station in line.stations if line.role == "master" else ():
         catalog, device = catalogs[station.name], device_for(station)
         costs = Costs.of(device, line)
+        layout = Layout(device.max_words, device.addresses.areas, station.read_gaps)
         demand = {catalog.poll: [Span(word) for word in catalog.browsable_words()]}
         for tag in catalog.tags.values():
             demand.setdefault(catalog.interval(tag), []).append(tag.span)
@@ -44,9 +46,9 @@ def forecast(line: LineSettings, catalogs: Mapping[str, Catalog]) -> Forecast:
                 station.name,
                 str(device.read(block.start, block.length)),
                 interval,
-                costs.time(block),
+                costs.request + costs.word * layout.words(block),
             )
-            for interval, blocks in plan_polls(demand, device.max_words, costs).items()
+            for interval, blocks in layout.plan_polls(demand, costs).items()
             for block in blocks
         ]
         if catalog.listed:

@@ -21,12 +21,12 @@ from opcua_bridge.devices import speaking
 from opcua_bridge.devices.device import Device, Recognised
 from opcua_bridge.links.link import PortError
 from opcua_bridge.model.settings import PortSettings
-from opcua_bridge.protocols import m2i, modbus_rtu
-from opcua_bridge.protocols.messages import Data, Message, Read
+from opcua_bridge.protocols import m2i, modbus_rtu, modbus_tcp
+from opcua_bridge.protocols.messages import Data, Message, Read, Refusal
 
 BAUDRATES = (115200, 9600, 38400, 19200, 57600, 4800, 2400, 1200)
 PARITIES = ("none", "even", "odd")
-BUDGET = 19.0  # for asking at one baud rate, so that it is over within 20 s
+BUDGET = 29.0  # for asking at one baud rate: 100 panels and 247 units in three parities
 TIMEOUT = 1.0
 
 Progress = Callable[[str, float], None]  # what is being tried, and the share done
@@ -53,7 +53,7 @@ class Result:
 async def scan(
     url: str, baudrate: int | None, progress: Progress, listen: float = LISTEN
 ) -> Result:
-    fixed = url.startswith("tcp://")  # the converter has its own serial settings
+    fixed = PortSettings(url).fixed
     baudrates = (baudrate,) if baudrate else (9600,) if fixed else BAUDRATES
     result = Result(PortSettings(url, baudrates[0]))
     progress(f"listening for {listen:g} s", 0)
@@ -100,7 +100,8 @@ async def _try(port: PortSettings, result: Result, report: Callable[[str], bool]
             result.other_master = True
             return heard
         protocols = m2i.NAME, modbus_rtu.NAME
-        for protocol in protocols if port.baudrate > 9600 else protocols[::-1]:
+        protocols = protocols if port.baudrate > 9600 else protocols[::-1]
+        for protocol in [modbus_tcp.NAME] if port.modbus_tcp else protocols:
             doing, numbers = f"{port}, {protocol}", speaking(protocol, 1)[-1].numbers
             devices = [speaking(protocol, number)[-1] for number in likeliest_first(numbers)]
             if not heard.answered and not await wire.sweep(devices, partial(report, doing)):
@@ -110,7 +111,7 @@ async def _try(port: PortSettings, result: Result, report: Callable[[str], bool]
         for protocol, number in () if heard.asked else sorted(heard.answered):
             result.port = port
             result.stations.append(await _identify(wire, speaking(protocol, number)))
-        if wire.heard.talking and not (result.stations or result.other_master):
+        if wire.heard.talking and not (result.stations or result.other_master or port.modbus_tcp):
             result.notes.append(
                 f"Only garbage came back at {port}; check the polarity of the pair."
             )
@@ -118,8 +119,8 @@ async def _try(port: PortSettings, result: Result, report: Callable[[str], bool]
 
 
 async def _response_time(wire: Wire, device: Device) -> float | None:
-    answers = [await wire.ask(device, probe, TIMEOUT) for probe in device.probes[1:3]]
-    times = [answer.seconds for answer in answers if isinstance(answer.reply, Data)]
+    answers = [await wire.ask(device, probe, TIMEOUT) for probe in device.probes[-3:][:2]]
+    times = [answer.seconds for answer in answers if isinstance(answer.reply, Data | Refusal)]
     return statistics.mean(times) if times else None
 
 
@@ -131,7 +132,10 @@ async def _identify(wire: Wire, candidates: list[Device]) -> Found:
         return (await wire.ask(candidates[0], request, PATIENT + 2 * (seconds or PATIENT))).reply
 
     for device in candidates:
-        if recognised := await device.recognise(ask):
+        recognised = (
+            await device.recognise(ask) if device.settings.number in device.numbers else None
+        )
+        if recognised:
             break
     model, firmware, hint = recognised or Recognised(device.settings.model)
     return Found(device.settings.number, model, firmware, seconds, device.noun, hint)
@@ -171,15 +175,15 @@ async def _overhear(
 
 
 def config_text(result: Result) -> str:
-    port, fixed = result.port, result.port.url.startswith("tcp://")
+    port, fixed = result.port, result.port.fixed
     lines = [
         "# Written by `opcua-bridge scan`. Start it with `opcua-bridge run` and this file's name.",
         "lines:",
         f"  - port: {json.dumps(port.url, ensure_ascii=False)}",
     ]
-    if fixed:
+    if fixed and not port.modbus_tcp:
         lines.append("    # baudrate: 115200   # say what the converter is set to, for true timing")
-    else:
+    elif not fixed:
         lines += [
             f"    baudrate: {port.baudrate}",
             f"    parity: {port.parity}",

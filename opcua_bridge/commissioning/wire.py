@@ -12,7 +12,7 @@ from opcua_bridge.links import open_link
 from opcua_bridge.links.link import Link, Receiver
 from opcua_bridge.model.errors import Failure
 from opcua_bridge.model.settings import PortSettings
-from opcua_bridge.protocols import m2i, modbus_rtu
+from opcua_bridge.protocols import m2i, modbus_rtu, modbus_tcp
 from opcua_bridge.protocols.messages import (
     Ack,
     Data,
@@ -20,6 +20,7 @@ from opcua_bridge.protocols.messages import (
     Message,
     Read,
     Refusal,
+    Stale,
     WireProtocol,
     Write,
 )
@@ -58,10 +59,12 @@ class Wire:
         self.port = port
         self.heard = Heard()
         self.receiver = Receiver(self._receive)
-        protocols: tuple[WireProtocol, ...] = (m2i, modbus_rtu)
+        protocols: tuple[WireProtocol, ...] = (
+            (modbus_tcp,) if port.modbus_tcp else (m2i, modbus_rtu)
+        )
         self._decoders = {protocol.NAME: protocol.decoder() for protocol in protocols}
         self._loop = asyncio.get_running_loop()
-        self._sent: deque[Read] = deque(maxlen=250)
+        self._sent: deque[Read] = deque(maxlen=400)
         self._reply: Message | None = None
         self._heard_at = 0.0
         self._arrived = asyncio.Event()
@@ -73,7 +76,7 @@ class Wire:
 
     async def overhear(self, seconds: float) -> Heard:
         """Listen before sending anything. Once there is talk, a little more is enough."""
-        end = self._loop.time() + seconds
+        end = self._loop.time() + (0 if self.port.modbus_tcp else seconds)
         while not self.heard.talking and self._loop.time() < end:
             await self.listen(min(PATIENT, end - self._loop.time()))
         return await self.listen(1.5 if self.heard.talking else 0)
@@ -86,7 +89,7 @@ class Wire:
             decoder.flush()
         self._sent.append(request)
         self._reply, before = None, self.heard.size - self.heard.echoed
-        self.link.write(frame)
+        self.link.write(self._decoders[device.protocol.NAME].sent(request, frame))
         sent = self._loop.time() + len(frame) * byte_time
         reply_time = device.protocol.reply_size(request) * byte_time
         while not self._reply:
@@ -134,14 +137,18 @@ class Wire:
                     heard.echoed += len(raw)
                 elif isinstance(message, Read | Write):
                     heard.asked.add((name, message.station))
+                elif isinstance(message, Stale):
+                    heard.answered.add((name, message.station))
                 elif isinstance(message, Data | Ack | Refusal | Garbled):
                     self._note(name, message)
         self._arrived.set()
 
     def _note(self, protocol: str, reply: Data | Ack | Refusal | Garbled) -> None:
         request = self._sent[-1] if self._sent else None
-        ours = request and bool(request.function) == (protocol == modbus_rtu.NAME)
-        if not isinstance(reply, Garbled):
+        ours = request and bool(request.function) == (protocol != m2i.NAME)
+        if isinstance(reply, Refusal) and reply.unreachable:
+            pass  # a gateway's, so it shows no station
+        elif not isinstance(reply, Garbled):
             self.heard.answered.add((protocol, reply.station))
             self.heard.replies += bool(request and request.station == reply.station)
         elif ours or (not request and protocol == m2i.NAME):

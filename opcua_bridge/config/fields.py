@@ -225,8 +225,12 @@ def port(text: str) -> str:
         raise ValueError(f"{text!r} is not a serial port; for a converter, write {url}")
     if not found:
         return text.upper() if re.fullmatch(r"com\d+", text, re.IGNORECASE) else text
+    if scheme.lower() == "modbus-tcp":
+        return f"modbus-tcp://{host_port(text, 502)}"
     if scheme.lower() not in ("tcp", "rfc2217"):
-        raise ValueError(f"{text!r} is not a port; use /dev/ttyUSB0, COM3, tcp:// or rfc2217://")
+        raise ValueError(
+            f"{text!r} is not a port; use /dev/ttyUSB0, COM3, tcp://, rfc2217:// or modbus-tcp://"
+        )
     host_port(text)
     return f"{scheme.lower()}://{rest}"
 

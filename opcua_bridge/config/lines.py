@@ -19,6 +19,7 @@ _BAUDRATES = (
     *(110, 300, 600, 1200, 2400, 4800, 9600, 14400, 19200, 28800, 38400, 56000, 57600, 76800),
     *(115200, 128000, 187500, 230400, 250000, 256000, 460800, 500000, 921600, 1000000),
 )
+_NETWORK = 1_000_000  # as a baud rate, for Modbus TCP
 
 
 class LineReader:
@@ -55,7 +56,7 @@ class LineReader:
         device = device_for(stations[0] if stations else StationSettings("", 1))
         port = PortSettings(
             keys.port,
-            keys.baudrate or device.baudrate,
+            keys.baudrate or (_NETWORK if device.protocol.NUMBERED else device.baudrate),
             keys.data_bits,
             keys.parity,
             float(keys.stop_bits or device.stop_bits),
@@ -99,7 +100,7 @@ class LineReader:
             hint = f"; did you mean {close[0]}?" if close else ""
             self._problems.warn(place, f"{port.baudrate} is not a usual baud rate{hint}")
         for station in stations:
-            if settings := device_for(station).unsuited(port):
+            if not port.modbus_tcp and (settings := device_for(station).unsuited(port)):
                 self._problems.warn(
                     place,
                     f"{station.name} is unlikely to answer at {port}: its manual has {settings}",
@@ -108,13 +109,14 @@ class LineReader:
 
     def _stations_of(self, line: Section, role: str) -> list[StationSettings]:
         stations: list[StationSettings] = []
+        modbus_tcp = str(line.get("port")).lower().startswith("modbus-tcp://")
         if not (nodes := listed(line.get("stations"))):
             self._problems.add(
                 line.at("stations"),
                 "this line needs `stations`, as in [{name: Press1, station: 1}]",
             )
         for node in nodes:
-            if not (read := self._stations.read(node, role)):
+            if not (read := self._stations.read(node, role, modbus_tcp)):
                 continue
             station, self.catalogs[station.name] = read
             number = f"station number {station.number}"

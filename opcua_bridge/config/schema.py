@@ -13,6 +13,8 @@ from opcua_bridge.config.problems import Problems, suggest
 from opcua_bridge.config.settings import HostPort, Security
 from opcua_bridge.config.tree import Node, Section
 from opcua_bridge.devices import MODELS
+from opcua_bridge.model.codecs import ORDERS
+from opcua_bridge.protocols.modbus import WRITES
 
 MAX_TAG_WORDS = 10_000
 
@@ -20,6 +22,7 @@ Flag = Annotated[bool, scalar(fields.flag, type="boolean")]
 Name = Annotated[str, scalar(fields.plain_name)]
 Line = Annotated[str, scalar(fields.one_line)]
 Order = Annotated[str, keyword(("low_first", "high_first"))]
+Letters = Annotated[str, keyword(ORDERS)]
 Encoding = Annotated[str, scalar(fields.encoding, type="string")]
 Level = Annotated[str, keyword(Access.__members__)]
 TagAccess = Annotated[str, scalar(fields.access, enum=["ro", "rw"])]
@@ -38,10 +41,11 @@ class Keys(BaseModel):
 
 class TagKeys(Keys):
     name: Annotated[str, scalar(fields.tag_name)] = Field(description="A dot makes a folder")
-    address: Line = Field(description="D0100 or D0100.03")
+    address: Line = Field(description="D0100 or D0100.03; for Modbus, 40001")
     type: Annotated[str, scalar(fields.tag_type, enum=list(fields.TYPES))] | None = None
     length: Annotated[int, whole(1, 2 * MAX_TAG_WORDS)] | None = Field(None, description="In bytes")
     count: Annotated[int, whole(1, MAX_TAG_WORDS)] | None = Field(None, description="For an array")
+    order: Letters | None = None
     word_order: Order | None = None
     byte_order: Order | None = None
     encoding: Encoding | None = None
@@ -64,17 +68,25 @@ class TagFileKeys(Keys):
 
 class StationKeys(Keys):
     name: Name
-    station: Annotated[int, whole(0, 99)] = Field(description="The number set on the device")
+    station: Annotated[int, whole(0, 255)] = Field(description="The number set on the device")
     model: Annotated[str, keyword(MODELS)] = "top"
     poll_ms: Interval = 100
     on_failure: Annotated[str, keyword(("bad", "hold"))] = "bad"
-    max_words: Annotated[int, whole(1, 255)] = 64
+    max_words: Annotated[int, whole(1, 255)] | None = None
     retry_writes: Flag = False
     retain: Flag = False
     words: Addresses = []
     bits: Addresses = []
     writable: Addresses = Field([], description="Raw words and bits to open for writing, or all")
     expose: Annotated[str, keyword(("all", "listed"))] = "all"
+    order: Letters = "ABCD"
+    read_gaps: Flag = True
+    write_functions: Annotated[list[Annotated[str, keyword(map(str, WRITES))]], Listed] = [
+        "5",
+        "6",
+        "15",
+        "16",
+    ]
     word_order: Order = "low_first"
     byte_order: Order = "low_first"
     encoding: Encoding = "utf-8"
@@ -89,7 +101,7 @@ class StationKeys(Keys):
 class LineKeys(Keys):
     name: Name | None = None
     port: Annotated[str, scalar(fields.port, type="string")] = Field(
-        description="/dev/ttyUSB0, COM3, tcp://host:4001 or rfc2217://host:4001"
+        description="/dev/ttyUSB0, COM3, tcp://host:4001, rfc2217://host:4001 or modbus-tcp://host"
     )
     role: Annotated[str, keyword(("master", "slave", "listen"))] = "master"
     baudrate: Annotated[int, whole(50, 4_000_000)] | None = None

@@ -1,5 +1,6 @@
 """One station's settings and catalog."""
 
+import itertools
 from dataclasses import replace
 from pathlib import Path
 
@@ -27,7 +28,9 @@ class StationReader:
         self._folder = folder
         self._problems = problems
 
-    def read(self, node: Node, role: str) -> tuple[StationSettings, Catalog] | None:
+    def read(
+        self, node: Node, role: str, modbus_tcp: bool
+    ) -> tuple[StationSettings, Catalog] | None:
         """None if the station lacks its name or number. Its tags are checked all the same."""
         given = validate(StationKeys, node, self._problems, nested=("tags", "tag_files"))
         if not isinstance(node, Section):
@@ -38,16 +41,20 @@ class StationReader:
             keys.station,
             keys.model,
             keys.firmware,
-            keys.max_words,
+            keys.max_words or MODELS[keys.model].usual_max_words,
             hold=keys.on_failure == "hold",
             retry_writes=keys.retry_writes,
             retain=keys.retain,
             range=keys.range,
+            modbus_tcp=modbus_tcp,
+            read_gaps=keys.read_gaps,
+            write_functions=tuple(map(int, keys.write_functions)),
         )
         device = device_for(settings)
         if given and ("model" in node) == ("model" in keys.model_fields_set):
             self._check_fit(node, keys, device, role)
-        everything = "words" in device.keys and not any(key in node for key in _BROWSED)
+        whole = "words" in device.keys and not device.has_holes
+        everything = whole and not any(key in node for key in _BROWSED)
         words, bits, writable = (
             self._addresses(node, key, device, everything and key != "writable")
             for key in ("words", "bits", "writable")
@@ -60,12 +67,14 @@ class StationReader:
             addresses=device.addresses,
             tags=tags,
             words=words | bits,
-            bits=bits,
+            bits=_in_words(bits, device),
             writable=writable,
             listed=not everything,
             listed_only=keys.expose == "listed",
             poll=keys.poll_ms / 1000,
         )
+        if device.has_holes:
+            settings = replace(settings, landmark=_landmark(catalog))
         return (settings, catalog) if given else None
 
     def _check_fit(self, node: Section, keys: StationKeys, device: Device, role: str) -> None:
@@ -79,6 +88,10 @@ class StationReader:
         if keys.station not in device.numbers:
             first, last = device.numbers[0], device.numbers[-1]
             refuse("station", f"model {keys.model} has station numbers {first} to {last}")
+        if device.settings.modbus_tcp and not device.protocol.NUMBERED:
+            refuse("model", f"model {keys.model} does not speak Modbus TCP; add `model: modbus`")
+        if (keys.max_words or 0) > device.max_words and "max_words" in device.keys:
+            refuse("max_words", f"model {keys.model} takes at most {device.max_words} words")
         if keys.name.lower() == "lines":
             refuse("name", "Lines is the folder of the lines' diagnostics; rename this station")
         if role in ("slave", "listen") and role not in device.roles:
@@ -111,17 +124,19 @@ class StationReader:
                 entry, path = Section(entry.place), entry
                 entry["path"] = path
             if table := validate(TagFileKeys, entry, self._problems):
-                self._add_table(table, entry, collector)
+                self._add_table(table, entry, node, collector)
         return collector.tags
 
-    def _add_table(self, table: TagFileKeys, entry: Section, collector: TagCollector) -> None:
+    def _add_table(
+        self, table: TagFileKeys, entry: Section, station: Section, collector: TagCollector
+    ) -> None:
         path = self._folder / table.path.replace("\\", "/")
         before = len(collector.tags)
         try:
             for row in read_table(path, table, self._problems):
                 if table.access == "ro":
                     row.pop("access", None)
-                collector.add(row)
+                collector.add(row, order_stated="order" in station)
         except Unreadable as error:
             if error.place.line:
                 self._problems.add(error.place, str(error))
@@ -135,16 +150,40 @@ def _ranges(text: str, key: str, device: Device) -> list[tuple[Address, Address]
     """Raises ValueError."""
     addresses = device.addresses
     if text.strip().lower() == "all":
-        return [(Address(area.start), Address(area.end - 1)) for area in addresses.areas]
+        areas = (each for each in addresses.areas if key != "writable" or not each.read_only)
+        return [(Address(area.start), Address(area.end - 1)) for area in areas]
     first, last = addresses.parse_range(text)
-    if not addresses.area(last.word):
+    if not (area := addresses.area(last.word)):
         raise ValueError(
             f"{addresses.name(last)} is past the last word of model {device.settings.model}, "
             f"which is {addresses.name(Address(addresses.size - 1))}"
         )
+    if first.word < area.start:
+        raise ValueError(f"{text!r} starts in one table and ends in another")
+    if key == "writable" and area.read_only:
+        raise ValueError(f"{addresses.name(first)} is in a table that can only be read")
     if key == "words" and first.bit is not None:
         raise ValueError(f"{addresses.name(first)} is a bit; list it under `bits`")
     return [(first, last)]
+
+
+def _in_words(bits: AddressSet, device: Device) -> AddressSet:
+    """A coil that is listed under `bits` has none of its own."""
+    starts = (area.start for area in device.addresses.areas if not area.holds_bits)
+    return bits.starting_at(min(starts, default=0))
+
+
+def _landmark(catalog: Catalog) -> int | None:
+    """The first listed register that has a listed neighbour; else any register; else a bit."""
+    listed = set(itertools.islice(catalog.browsable_words(), 70_000))
+    for tag in catalog.tags.values():
+        listed.update(range(tag.span.start, tag.span.end)[:2])
+
+    def rank(word: int) -> tuple[bool, bool, int]:
+        area = catalog.addresses.area(word)
+        return not area or area.holds_bits, word + 1 not in listed, word
+
+    return min(listed, key=rank, default=None)
 
 
 def _described(tag: Tag, keys: StationKeys) -> Tag:

@@ -4,10 +4,21 @@ from fractions import Fraction
 
 from opcua_bridge.config.problems import Place, Problems
 from opcua_bridge.config.schema import StationKeys, TagKeys, validate
+from opcua_bridge.config.tables.kepware import KepwareRow
 from opcua_bridge.config.tree import Node, Section
 from opcua_bridge.devices.device import Device
 from opcua_bridge.model.address import Address
-from opcua_bridge.model.codecs import NUMBER_TYPES, Bits, Codec, Numbers, Scaling, Texts
+from opcua_bridge.model.codecs import (
+    HIGH_WORD_FIRST,
+    NUMBER_TYPES,
+    SWAPPED,
+    Bits,
+    Codec,
+    Coils,
+    Numbers,
+    Scaling,
+    Texts,
+)
 from opcua_bridge.model.reading import Span
 from opcua_bridge.model.tag import Tag
 
@@ -28,7 +39,7 @@ class TagCollector:
         self._places: dict[str, Place] = {}
         self._folders: dict[str, Place] = {}
 
-    def add(self, node: Node) -> None:
+    def add(self, node: Node, order_stated: bool = True) -> None:
         keys = validate(TagKeys, node, self._problems)
         if not keys or not isinstance(node, Section):
             return
@@ -40,10 +51,23 @@ class TagCollector:
             return
         if "type" in node and not keys.type:
             return  # reported already, and guessing the type would add mistakes that are not there
+        area = self._addresses.area(address.word)
+        keys.type = keys.type or (
+            "bool" if address.bit is not None or (area and area.holds_bits) else "uint16"
+        )
+        wide = keys.type in NUMBER_TYPES and NUMBER_TYPES[keys.type].words > 1
+        unsaid = isinstance(node, KepwareRow) and not (order_stated or keys.order)
+        if wide and unsaid and self._addresses.orders:
+            self._problems.add(
+                node.at("type"),
+                f"{keys.name}: Kepware's export does not say in which order the words of a number "
+                "come. Give the station `order`: CDAB if First Word Low was on, as it is by "
+                "default, and else ABCD",
+            )
         for key, message in self._mistakes(keys, address, node):
             self._problems.add(node.at(key), f"{keys.name}: {message}")
         span, codec = self._layout(keys, address)
-        name, area = self._addresses.name, self._addresses.area(span.start)
+        name = self._addresses.name
         if not area or span.end > area.end:
             self._problems.add(
                 node.at("address"),
@@ -51,7 +75,7 @@ class TagCollector:
                 f"{self._station.model}, which is "
                 f"{name(Address((area.end if area else self._addresses.size) - 1))}",
             )
-        elif span.unit > self._station.max_words:
+        elif span.unit > self._device.max_words:
             self._problems.add(
                 node.at("type"), f"{keys.name} takes {span.unit} words; raise max_words to that"
             )
@@ -70,8 +94,14 @@ class TagCollector:
         )
 
     def _mistakes(self, keys: TagKeys, address: Address, node: Section) -> list[tuple[str, str]]:
-        type_, bit, name = _type(keys, address), address.bit, self._addresses.name(address)
-        found = []
+        type_, name, found = keys.type, self._addresses.name(address), []
+        area = self._addresses.area(address.word)
+        bit = 0 if area and area.holds_bits else address.bit
+        if area and area.read_only and keys.access == "rw":
+            found.append(("access", f"{name} is in a table that can only be read"))
+        for key in node.keys() & {"order", "word_order"} - self._device.keys:
+            other = "order" if key == "word_order" else "word_order"
+            found.append((key, f"`{key}` is not for model {self._station.model}; use `{other}`"))
         if type_ == "bool" and bit is None:
             found.append(("address", f"a bool needs a bit, such as {name}.00"))
         if type_ != "bool" and bit is not None:
@@ -90,23 +120,28 @@ class TagCollector:
         return found
 
     def _layout(self, keys: TagKeys, address: Address) -> tuple[Span, Codec]:
-        type_, count, station = _type(keys, address), keys.count or 1, self._station
+        type_, count, station = keys.type or "", keys.count or 1, self._station
+        order = (keys.order or station.order) if self._addresses.orders else ""
         word, bit = address.word, address.bit or 0
+        if (area := self._addresses.area(word)) and area.holds_bits:
+            return Span(word, count), Coils(keys.count)
         if type_ == "bool":
             return Span(word, (bit + count + 15) // 16), Bits(bit, keys.count)
         if type_ == "string":
             high_first = (keys.byte_order or station.byte_order) == "high_first"
-            text = Texts(
-                keys.length or 1, keys.count, keys.encoding or station.encoding, high_first
-            )
-            unit = text.words if text.words <= station.max_words else 1
+            if order and not keys.byte_order:
+                high_first = order not in SWAPPED
+            encoding = keys.encoding or station.encoding
+            text = Texts(keys.length or 1, keys.count, encoding, high_first, padded=bool(order))
+            unit = text.words if text.words <= self._device.max_words else 1
             return Span(word, text.words * count, unit if keys.count else 1), text
         number, scaling = NUMBER_TYPES[type_], None
         if keys.scale is not None or keys.offset is not None:
             scaling = Scaling.of(keys.scale or Fraction(1), keys.offset or Fraction(0))
         high_first = (keys.word_order or station.word_order) == "high_first"
+        high_first |= order in HIGH_WORD_FIRST
         span = Span(word, number.words * count, number.words)
-        return span, Numbers(number, keys.count, high_first, scaling)
+        return span, Numbers(number, keys.count, high_first, scaling, order)
 
     def _claim(self, name: str, place: Place) -> None:
         parts = name.split(".")
@@ -135,7 +170,3 @@ class TagCollector:
                     f"{folder} is a tag at {self._places[folder]}, so it cannot be a folder too",
                 )
         self._places.setdefault(name, place)
-
-
-def _type(keys: TagKeys, address: Address) -> str:
-    return keys.type or ("uint16" if address.bit is None else "bool")

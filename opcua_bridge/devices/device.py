@@ -5,9 +5,10 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import NamedTuple
 
 from opcua_bridge.model.address import AddressMap
+from opcua_bridge.model.reading import Change
 from opcua_bridge.model.settings import PortSettings, StationSettings
 from opcua_bridge.model.tag import Tag
-from opcua_bridge.protocols.messages import Message, Read, WireProtocol
+from opcua_bridge.protocols.messages import Data, Message, Read, WireProtocol, Write
 
 Ask = Callable[[Read], Awaitable[Message | None]]  # one read, for `scan` and `diagnose`
 Verdict = tuple[str, str]  # a cause, and what to do about it
@@ -38,7 +39,11 @@ class Device(ABC):
     pause_after_open = 0.0
 
     max_words: int  # in one request
+    usual_max_words = 64
     probes: Sequence[Read]  # harmless reads whose replies all differ in shape, cheapest first
+    spare_probes: Sequence[Read] = ()  # for when those two bring only exceptions
+    has_holes = False  # no address is sure to exist, so a refusal too shows that it is there
+    word_size = 2  # bytes on the wire
     when_silent = ""  # what else to check, for `diagnose`
 
     def __init__(self, settings: StationSettings) -> None:
@@ -46,6 +51,17 @@ class Device(ABC):
 
     @abstractmethod
     def read(self, start: int, count: int) -> Read: ...
+
+    def words(self, request: Read, reply: Data) -> tuple[int, ...]:
+        return reply.words
+
+    def write(self, change: Change) -> Write | None:
+        """None if it has no request for this. With masks, it is then read and written whole."""
+        return None if change.masks else Write(self.settings.number, change.start, change.words)
+
+    def write_limit(self, start: int, limit: int) -> int:
+        """The most words in one write, or 0 if changes may be neither joined nor split."""
+        return limit
 
     def refused(self, request: Read) -> bool:
         """The device has rejected this read for good. True if `read` now asks in another way."""

@@ -9,8 +9,8 @@ from opcua_bridge.model.codecs import Bits, Words
 from opcua_bridge.model.reading import GOOD, Change, Quality, Rejected, Span
 from opcua_bridge.model.settings import PortSettings, StationSettings
 from opcua_bridge.model.tag import Tag
-from opcua_bridge.protocols import modbus_rtu
-from opcua_bridge.protocols.messages import Data, Read, Refusal
+from opcua_bridge.protocols import modbus, modbus_rtu, modbus_tcp
+from opcua_bridge.protocols.messages import Data, Read, Refusal, WireProtocol
 
 # Every reading spans all four registers, so it always has the decimal point of its own reply.
 _REGISTERS = Span(0, 4, unit=4)
@@ -56,7 +56,7 @@ class _Field:
 
 
 class Meter(Device):
-    protocol = modbus_rtu
+    protocol: WireProtocol = modbus_rtu
     ua_type = "Mt4MeterType"
     noun = "Meter"
     keys = frozenset({"firmware", "unit", "range", "history"})
@@ -68,8 +68,10 @@ class Meter(Device):
 
     def __init__(self, settings: StationSettings) -> None:
         super().__init__(settings)
+        if settings.modbus_tcp:  # behind a gateway
+            self.protocol = modbus_tcp
         new = settings.firmware == "new"
-        self._outputs = modbus_rtu.DISCRETE_INPUTS if new else modbus_rtu.COILS
+        self._outputs = modbus.DISCRETE_INPUTS if new else modbus.COILS
         self._output_count = 3
         self._new = new
         self.stop_bits = 2 if new else 1
@@ -86,13 +88,13 @@ class Meter(Device):
 
     def read(self, start: int, count: int) -> Read:
         if start < _OUTPUTS.start:
-            return Read(self.settings.number, start, count, modbus_rtu.INPUT_REGISTERS)
+            return Read(self.settings.number, start, count, modbus.INPUT_REGISTERS)
         return Read(self.settings.number, 0, self._output_count, self._outputs)
 
     def refused(self, request: Read) -> bool:
         """The old manual lists one coil whose byte holds all three outputs, so a meter may refuse
         three. Three come first, since a meter that masks the byte would show Go and Hi as off."""
-        shorter = request.function == modbus_rtu.COILS and request.count == 3
+        shorter = request.function == modbus.COILS and request.count == 3
         self._output_count = 1 if shorter else 3
         return shorter
 
@@ -107,7 +109,16 @@ class Meter(Device):
         return max(0.0042 * 9600 / port.baudrate, 0.00175) + port.byte_time
 
     async def recognise(self, ask: Ask) -> Recognised | None:
-        """The firmwares differ in the function that has the outputs, if the meter has any."""
+        """It has four input registers that make a reading, and no fifth or holding register.
+
+        The firmwares differ in the function that has the outputs, if the meter has any.
+        """
+        number, reading = self.settings.number, await ask(self.read(0, 4))
+        if not isinstance(reading, Data) or self.tags[0].codec.decode(reading.words)[0] is None:
+            return None
+        for function, address in ((modbus.INPUT_REGISTERS, 4), (modbus.HOLDING_REGISTERS, 0)):
+            if isinstance(await ask(Read(number, address, 1, function)), Data):
+                return None
         for firmware in ("old", "new"):
             meter = Meter(replace(self.settings, firmware=firmware))
             for _ in range(2):

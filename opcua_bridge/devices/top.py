@@ -51,6 +51,7 @@ class Panel(Device):
     most_on_a_line = 100
     baudrate = 115200
     data_bits = (7, 8)
+    word_size = 4
     when_silent = " that the panel runs the TOP Slave driver on this port,"
 
     def __init__(self, settings: StationSettings) -> None:

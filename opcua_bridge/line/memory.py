@@ -123,6 +123,13 @@ class Memory:
             if span.length > self.longest or (start <= span.start and span.end <= start + count):
                 self._offer(span, failed, 0.0)
 
+    def lack(self, start: int, count: int, quality: Quality) -> None:
+        """The station does not have all of these words, though it may have some."""
+        failed = Sample((), quality, time.time())
+        for span in self._spans.get(start, ()):
+            if span.end >= start + count:
+                self._offer(span, failed, 0.0)
+
     def begin_outage(self, quality: Quality) -> None:
         self.outage, self._trusted_from = quality, math.inf
         self._to_notify = deque(self._subscribers)

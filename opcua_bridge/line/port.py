@@ -9,7 +9,16 @@ from collections.abc import Callable
 from opcua_bridge.links.link import Link
 from opcua_bridge.model.settings import LineSettings
 from opcua_bridge.model.station import Frame
-from opcua_bridge.protocols.messages import Garbled, Message, Noise, Reply, Request, WireProtocol
+from opcua_bridge.protocols.messages import (
+    Garbled,
+    Message,
+    Noise,
+    Read,
+    Reply,
+    Request,
+    WireProtocol,
+    Write,
+)
 
 TRACE_LENGTH = 500  # several seconds of a full line; the status page collects twice a second
 ECHOES = 16  # a converter may hand our own frames back several requests late
@@ -47,6 +56,8 @@ class Port:
     def send(self, message: Request | Reply, frame: bytes | None = None) -> None:
         if self.link:
             frame = frame or self.protocol.encode(message)
+            if isinstance(message, Read | Write):
+                frame = self._decoder.sent(message, frame)
             self.link.write(frame)
             self._sent.append(message)
             self._record(True, frame, message)

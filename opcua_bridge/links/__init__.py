@@ -9,7 +9,7 @@ from opcua_bridge.model.settings import PortSettings
 
 async def open_link(port: PortSettings, receiver: Receiver) -> Link:
     """Raises PortError."""
-    if port.url.startswith("tcp://"):
+    if port.fixed:
         return await open_tcp(port, receiver)
     if port.url.startswith("rfc2217://"):
         return await open_rfc2217(port, receiver)

@@ -110,11 +110,11 @@ def may_hold_unsent(sock: socket.socket) -> bool:
 def claim(port: PortSettings) -> Iterator[contextlib.ExitStack]:
     """Keep this machine's other bridges and commands off a converter that takes many clients.
 
-    Two masters would take each other's replies.
+    Two masters would take each other's replies. Modbus TCP keeps its clients apart.
     """
     name = hashlib.sha256(urlsplit(port.url).netloc.lower().encode()).hexdigest()
     with contextlib.ExitStack() as stack:
-        if not stack.enter_context(machine_lock(f"opcua-bridge/{name}")):
+        if not port.modbus_tcp and not stack.enter_context(machine_lock(f"opcua-bridge/{name}")):
             raise PortError(
                 "port busy", f"{port.url} is in use by a running bridge. Stop that first."
             )

@@ -27,6 +27,7 @@ class AddressMap:
 
     areas: Sequence[Area] = ()
     example = ""
+    orders: Sequence[str] = ()  # that its numbers can have, if it names them by letters
 
     def parse(self, text: str) -> Address:
         """Raises ValueError, with what would be right."""
@@ -36,8 +37,9 @@ class AddressMap:
         """As its NodeId has it."""
         return ""
 
-    def explain(self, address: Address) -> str:
-        return self.name(address)
+    def on_wire(self, address: Address) -> str | None:
+        """Its table and wire address, where those differ from its name."""
+        return None
 
     @staticmethod
     def _bit(digits: str | None, text: str) -> int | None:
@@ -94,6 +96,11 @@ class AddressSet:
         for start, end in zip(other._edges[::2], other._edges[1::2], strict=True):
             both.add(Address(*divmod(start, 16)), Address(*divmod(end - 1, 16)))
         return both
+
+    def starting_at(self, word: int) -> "AddressSet":
+        rest, index = AddressSet(), bisect_right(self._edges, 16 * word)
+        rest._edges = [16 * word] * (index % 2) + self._edges[index:]
+        return rest
 
     def __contains__(self, address: Address) -> bool:
         """A word is in the set only if all of its bits are."""

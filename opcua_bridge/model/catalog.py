@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from opcua_bridge.model.address import Address, AddressMap, AddressSet
-from opcua_bridge.model.codecs import NUMBER_TYPES, Bits, Numbers
+from opcua_bridge.model.codecs import NUMBER_TYPES, Bits, Codec, Coils, Numbers
 from opcua_bridge.model.reading import Span
 from opcua_bridge.model.tag import Tag
 
@@ -43,14 +43,15 @@ class Catalog:
         area = self.addresses.area(address.word)
         if not area or (self.listed_only and not self.browsable(address)):
             return None
-        codec = _BITS[address.bit or 0] if area.holds_bits or address.bit is not None else _WORD
+        codec: Codec = _WORD if address.bit is None else _BITS[address.bit]
+        if area.holds_bits:
+            codec = Coils()
         return Tag(
             self.addresses.name(address), Span(address.word), codec, address in self.writable
         )
 
     def address_of(self, tag: Tag) -> Address:
-        area = self.addresses.area(tag.span.start)
-        return Address(tag.span.start, None if area and area.holds_bits else tag.codec.first_bit)
+        return Address(tag.span.start, tag.codec.first_bit)
 
     def spelt(self, tag: Tag) -> str:
         """Its address as users write it. Empty for a tag that the model brings."""

@@ -33,6 +33,9 @@ NUMBER_TYPES = {
     "bcd32": NumberType("UInt32", "<I", 2, bcd=True),
 }
 FLOAT_KINDS = ("Float", "Double")
+# The bytes of a 32-bit number as they pass on the wire, where A is the most significant.
+ORDERS = ("ABCD", "CDAB", "BADC", "DCBA")
+HIGH_WORD_FIRST, SWAPPED = ("ABCD", "BADC"), ("BADC", "DCBA")
 
 
 class Codec(Protocol):
@@ -99,6 +102,7 @@ class Numbers:
     count: int | None = None
     high_first: bool = False
     scaling: Scaling | None = None
+    order: str = ""  # one of ORDERS, for a model that has them; `high_first` agrees with it
     first_bit = None
 
     @property
@@ -108,10 +112,14 @@ class Numbers:
     def __str__(self) -> str:
         name = next(name for name, each in NUMBER_TYPES.items() if each == self.type)
         order = " high_first" if self.high_first and self.type.words > 1 else ""
+        if self.order:
+            order = f" {self.order}" * (self.type.words > 1 or self.order in SWAPPED)
         return f"{name}{_size(self.count)}{order}{self.scaling or ''}"
 
     def decode(self, words: Words) -> tuple[Any, Quality]:
         size = self.type.words
+        if self.order in SWAPPED:
+            words = _swapped(words)
         try:
             if self.count is None:
                 return self._number(words), GOOD
@@ -134,6 +142,8 @@ class Numbers:
 
     def encode(self, values: Sequence[Any], start: int, first: int) -> Change:
         words = tuple(word for value in values for word in self._words(value))
+        if self.order in SWAPPED:
+            words = _swapped(words)
         return Change(start + first * self.type.words, words, unit=self.type.words)
 
     def _words(self, value: float) -> Words:
@@ -179,6 +189,24 @@ class Bits:
 
 
 @dataclass(frozen=True, slots=True)
+class Coils:
+    """Bits that each have an address, and so a word, of their own."""
+
+    count: int | None = None
+    kind: str = "Boolean"
+    first_bit = None
+
+    def __str__(self) -> str:
+        return f"bool{_size(self.count)}"
+
+    def decode(self, words: Words) -> tuple[Any, Quality]:
+        return bool(words[0]) if self.count is None else list(map(bool, words)), GOOD
+
+    def encode(self, values: Sequence[Any], start: int, first: int) -> Change:
+        return Change(start + first, tuple(int(bool(value)) for value in values))
+
+
+@dataclass(frozen=True, slots=True)
 class Texts:
     """Text of `length` bytes, ended by a NUL if shorter. Each text starts on a word."""
 
@@ -186,6 +214,7 @@ class Texts:
     count: int | None = None
     encoding: str = "utf-8"
     high_first: bool = False
+    padded: bool = False  # perhaps with spaces or FF, which are then no part of it
     kind: str = "String"
     first_bit = None
 
@@ -213,7 +242,10 @@ class Texts:
         data = struct.pack(self._format, *words)[: self.length]
         nul = "\0".encode(self.encoding)
         ends = (i for i in range(0, len(data), len(nul)) if data.startswith(nul, i))
-        return data[: next(ends, None)].decode(self.encoding)
+        data = data[: next(ends, None)]
+        if self.padded and len(nul) == 1:
+            data = data.rstrip(b" \xff")
+        return data.decode(self.encoding)
 
     def encode(self, values: Sequence[Any], start: int, first: int) -> Change:
         words = tuple(word for text in values for word in self._words(text))
@@ -235,6 +267,10 @@ class Texts:
                 Quality.BadOutOfRange, f"the text takes {len(data)} bytes; {self.length} fit"
             )
         return struct.unpack(self._format, data.ljust(self.words * 2, b"\0"))
+
+
+def _swapped(words: Words) -> Words:
+    return tuple(word >> 8 | (word & 0xFF) << 8 for word in words)
 
 
 def _size(count: int | None) -> str:

@@ -22,8 +22,10 @@ class Quality(IntEnum):
     BadDataEncodingInvalid = 0x80380000
     BadNotWritable = 0x803B0000
     BadOutOfRange = 0x803C0000
+    BadNotSupported = 0x803D0000
     BadTypeMismatch = 0x80740000
     BadConfigurationError = 0x80890000
+    BadDeviceFailure = 0x808B0000
     BadOutOfService = 0x808D0000
     BadDataLost = 0x809D0000
 

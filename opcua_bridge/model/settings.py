@@ -1,6 +1,6 @@
 """What a line needs to know to run. Times are in seconds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -17,10 +17,21 @@ class PortSettings:
         return "://" in self.url
 
     @property
+    def modbus_tcp(self) -> bool:
+        return self.url.startswith("modbus-tcp://")
+
+    @property
+    def fixed(self) -> bool:
+        """Any serial settings are the other end's own."""
+        return self.modbus_tcp or self.url.startswith("tcp://")
+
+    @property
     def byte_time(self) -> float:
         return (1 + self.data_bits + (self.parity != "none") + self.stop_bits) / self.baudrate
 
     def __str__(self) -> str:
+        if self.modbus_tcp:
+            return "Modbus TCP"
         return f"{self.baudrate} {self.data_bits}{self.parity[0].upper()}{self.stop_bits:g}"
 
 
@@ -35,6 +46,11 @@ class StationSettings:
     retry_writes: bool = False
     retain: bool = False
     range: tuple[float, float] | None = None  # of a meter's readings
+    modbus_tcp: bool = False  # its line's port is
+    read_gaps: bool = True
+    write_functions: tuple[int, ...] = (5, 6, 15, 16)
+    # A word that probably exists, with the next. A reload that only moves it restarts nothing.
+    landmark: int | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)

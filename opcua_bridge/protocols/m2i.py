@@ -18,6 +18,7 @@ from opcua_bridge.protocols.messages import (
 )
 
 NAME = "M2I"
+NUMBERED = False
 MAX_COUNT = 255
 BAD_CHECKSUM = "2"
 

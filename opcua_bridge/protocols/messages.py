@@ -1,4 +1,4 @@
-"""What the frames of either protocol mean.
+"""What the frames of each protocol mean.
 
 A reply names no address. Its `shape` is all that ties it to a request.
 """
@@ -24,23 +24,31 @@ class Read:
         return self.function, (self.count + 7) // 8 if in_bits else self.count
 
     def __str__(self) -> str:
-        what = f"function {self.function:02} at {self.address}"
-        where = what if self.function else f"D{self.address:04}"
-        return f"station {self.station}: read {self.count} from {where}"
+        return f"station {self.station}: read {self.count} from {_where(self)}"
 
 
 @dataclass(frozen=True, slots=True)
 class Write:
     station: int
     address: int
-    words: tuple[int, ...]
+    words: tuple[int, ...]  # 0 or 1 for each coil; for function 22, the AND and the OR mask
+    function: int = 0
 
     @property
     def shape(self) -> Shape:
-        return _WRITE
+        return (self.function, 0) if self.function else _WRITE
+
+    @property
+    def echo(self) -> tuple[int, ...]:
+        """What its acknowledgement repeats."""
+        if self.function in (15, 16):
+            return self.address, len(self.words)
+        if self.function == 5:
+            return self.address, 0xFF00 * self.words[0]
+        return (self.address, *self.words) if self.function else ()
 
     def __str__(self) -> str:
-        return f"station {self.station}: write {_list(self.words)} to D{self.address:04}"
+        return f"station {self.station}: write {_list(self.words)} to {_where(self)}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,10 +68,12 @@ class Data:
 @dataclass(frozen=True, slots=True)
 class Ack:
     station: int
+    function: int = 0
+    echo: tuple[int, ...] = ()
 
     @property
     def shape(self) -> Shape:
-        return _WRITE
+        return (self.function, 0) if self.function else _WRITE
 
     def __str__(self) -> str:
         return f"station {self.station}: write acknowledged"
@@ -77,8 +87,13 @@ class Refusal:
 
     @property
     def final(self) -> bool:
-        """A Modbus exception answers a frame that arrived whole, so asking again is no use."""
+        """A Modbus exception answers a frame that arrived whole, where a NAK may not."""
         return bool(self.function)
+
+    @property
+    def unreachable(self) -> bool:
+        """It is a gateway's, and says no more than silence does."""
+        return self.final and self.code in ("0A", "0B")
 
     def __str__(self) -> str:
         return f"station {self.station}: refused with code {self.code}"
@@ -104,13 +119,28 @@ class Noise:
         return "stray bytes"
 
 
+@dataclass(frozen=True, slots=True)
+class Stale:
+    """By its transaction id, the reply to an earlier request."""
+
+    station: int
+
+    def __str__(self) -> str:
+        return f"station {self.station}: late reply"
+
+
 Request = Read | Write
 Reply = Data | Ack | Refusal
-Message = Request | Reply | Garbled | Noise
+Message = Request | Reply | Garbled | Noise | Stale
 
 
 class Decoder(ABC):
     begun = b""  # the start of a frame whose end has not arrived
+    serving = False  # it reads requests for a simulated device
+
+    def sent(self, request: Request, frame: bytes) -> bytes:
+        """A master says what it asks, for what a reply leaves open. Returns the frame to send."""
+        return frame
 
     @abstractmethod
     def feed(self, data: bytes) -> list[tuple[Message, bytes]]:
@@ -123,7 +153,11 @@ class Decoder(ABC):
 
 
 class WireProtocol(Protocol):
-    """The shape of the modules `m2i` and `modbus_rtu`."""
+    """The shape of the modules `m2i`, `modbus_rtu` and `modbus_tcp`."""
+
+    @property
+    def NUMBERED(self) -> bool:
+        """A reply carries its request's number, so a late one cannot be mistaken."""
 
     @property
     def NAME(self) -> str: ...
@@ -133,6 +167,12 @@ class WireProtocol(Protocol):
     def encode(self, message: Request | Reply) -> bytes: ...
 
     def reply_size(self, request: Request) -> int: ...
+
+
+def _where(request: Request) -> str:
+    if request.function:
+        return f"function {request.function:02} at {request.address}"
+    return f"D{request.address:04}"
 
 
 def _list(words: tuple[int, ...]) -> str:

@@ -13,6 +13,8 @@ PIECE = 62  # an FTDI adapter's packet
 PIECE_GAP = 0.016
 RADIO_GAP = 0.12
 
+Encoder = Callable[[Reply], bytes]
+
 
 class Bus:
     def __init__(self, devices: Iterable[Device], baudrate: int = 115200, seed: int = 0) -> None:
@@ -22,6 +24,7 @@ class Bus:
         self.batch = 0.0  # seconds between an adapter's deliveries, if it holds bytes back
         self.output: Callable[[bytes], None] = lambda data: None
         self._decoder = next(iter(self.devices.values())).protocol.decoder()
+        self._decoder.serving = True
         self._random = random.Random(seed)
         self._loop = asyncio.get_running_loop()
         self._heard_until = 0.0
@@ -50,9 +53,17 @@ class Bus:
             if isinstance(message, Garbled) and not message.is_request:
                 continue
             if isinstance(message, Read | Write | Garbled) and message.station in self.devices:
-                self._serve(self.devices[message.station], message, began)
+                device = self.devices[message.station]
+                self._serve(device, message, began, device.protocol.encode)
 
-    def _serve(self, device: Device, request: Read | Write | Garbled, began: float) -> None:
+    def serve(self, request: Read | Write, encode: Encoder) -> None:
+        """A request that has come through a gateway, which frames the reply in its own way."""
+        self._heard_until = self._loop.time()
+        self._serve(self.devices[request.station], request, self._heard_until, encode)
+
+    def _serve(
+        self, device: Device, request: Read | Write | Garbled, began: float, encode: Encoder
+    ) -> None:
         faults = device.faults
         too_soon = 0 <= began - self._replied_at.get(device.number, -1.0) < device.recovery
         if too_soon or self._strikes(faults.silent):
@@ -63,10 +74,10 @@ class Bus:
             device.requests.append(request)
             reply = device.answer(request)
         if reply and not self._strikes(faults.drop):
-            self._reply(device, reply)
+            self._reply(device, encode(reply))
 
-    def _reply(self, device: Device, reply: Reply) -> None:
-        faults, data = device.faults, device.protocol.encode(reply)
+    def _reply(self, device: Device, data: bytes) -> None:
+        faults = device.faults
         if self._strikes(faults.corrupt):
             i = self._random.randrange(len(data))
             data = data[:i] + bytes([data[i] ^ self._random.randrange(1, 256)]) + data[i + 1 :]

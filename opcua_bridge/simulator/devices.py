@@ -1,9 +1,9 @@
-"""What simulated panels and meters answer."""
+"""What simulated panels, meters and Modbus devices answer."""
 
 from collections import deque
 from dataclasses import dataclass
 
-from opcua_bridge.protocols import m2i, modbus_rtu
+from opcua_bridge.protocols import m2i, modbus, modbus_rtu
 from opcua_bridge.protocols.messages import (
     Ack,
     Data,
@@ -78,10 +78,11 @@ class Meter:
         self.requests: deque[Request] = deque(maxlen=10_000)
 
     def answer(self, request: Request) -> Reply | None:
-        assert isinstance(request, Read)
+        if isinstance(request, Write):
+            return Refusal(self.number, "01", request.function)
         function, start, end = request.function, request.address, request.address + request.count
         old = self.firmware == "old"
-        if function == modbus_rtu.INPUT_REGISTERS:
+        if function == modbus.INPUT_REGISTERS:
             registers = self.value, self.mode << 8 | self.decimals, self.high_peak, self.low_peak
             words, size = tuple(word & 0xFFFF for word in registers[start:end]), 4
         elif function == (1 if old else 2) and self.outputs is not None:
@@ -98,7 +99,57 @@ class Meter:
         return None
 
     def some_read(self) -> Read:
-        return Read(self.number, 2, 1, modbus_rtu.INPUT_REGISTERS)
+        return Read(self.number, 2, 1, modbus.INPUT_REGISTERS)
 
 
-Device = Panel | Meter
+class Unit:
+    """A Modbus device. Each table, by the function that reads it, maps wire addresses to values."""
+
+    protocol: WireProtocol = modbus_rtu
+    trailer = b""
+
+    def __init__(self, number: int, size: int = 1000, max_words: int = 125) -> None:
+        self.number = number
+        self.tables = {function: dict.fromkeys(range(size), 0) for function in modbus.READS}
+        self.holding = self.tables[modbus.HOLDING_REGISTERS]
+        self.functions = {*modbus.READS, *modbus.WRITES}
+        self.max_words = min(max_words, 125)
+        self.faults = Faults()
+        self.turnaround = 0.0
+        self.recovery = 0.0
+        self.requests: deque[Request] = deque(maxlen=10_000)
+
+    def answer(self, request: Request) -> Reply | None:
+        function = request.function
+        if function not in self.functions:
+            return Refusal(self.number, "01", function)
+        if isinstance(request, Read):
+            source, count = function, request.count
+        else:
+            coils = function in (modbus.WRITE_COIL, modbus.WRITE_COILS)
+            source = modbus.COILS if coils else modbus.HOLDING_REGISTERS
+            count = 1 if function == modbus.MASK_WRITE else len(request.words)
+        table, in_bits = self.tables[source], source in modbus.BIT_READS
+        places = range(request.address, request.address + count)
+        if not 0 < count <= self.max_words * (16 if in_bits else 1):
+            return Refusal(self.number, "03", function)
+        if not all(place in table for place in places):
+            return Refusal(self.number, "02", function)
+        if isinstance(request, Read):
+            values = tuple(table[place] for place in places)
+            return Data(self.number, modbus.pack_bits(values) if in_bits else values, function)
+        if function == modbus.MASK_WRITE:
+            kept, given = request.words
+            table[request.address] = table[request.address] & kept | given & ~kept
+        else:
+            table.update(zip(places, request.words, strict=True))
+        return Ack(self.number, function, request.echo)
+
+    def answer_garbled(self) -> Reply | None:
+        return None
+
+    def some_read(self) -> Read:
+        return Read(self.number, 500, 1, modbus.HOLDING_REGISTERS)
+
+
+Device = Panel | Meter | Unit

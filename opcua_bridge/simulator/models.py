@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from opcua_bridge.simulator.devices import Device, Meter, Panel
+from opcua_bridge.simulator.devices import Device, Meter, Panel, Unit
 
 
 class Twin(NamedTuple):
@@ -11,6 +11,7 @@ class Twin(NamedTuple):
     baudrate: int
     numbers: range
     can_be_master: bool = False
+    can_be_tcp: bool = False
 
 
 def _panel(size: int) -> Twin:
@@ -22,4 +23,7 @@ TWINS = {
     "xtop": _panel(5120),
     "htop": _panel(5120),
     "mt4": Twin(lambda number, firmware, _: Meter(number, firmware), 9600, range(1, 100)),
+    "modbus": Twin(
+        lambda number, _, most: Unit(number, max_words=most), 9600, range(1, 248), can_be_tcp=True
+    ),
 }

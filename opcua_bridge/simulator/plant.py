@@ -1,4 +1,4 @@
-"""The demo's plant: a press with an oven, a mixer, and a meter on the supply."""
+"""The demo's plant: a press with an oven, a mixer, its drive, and a meter on the supply."""
 
 import asyncio
 import math
@@ -6,7 +6,8 @@ import random
 import struct
 from collections.abc import Sequence
 
-from opcua_bridge.simulator.devices import Device, Meter, Panel
+from opcua_bridge.protocols import modbus
+from opcua_bridge.simulator.devices import Device, Meter, Panel, Unit
 
 STEP = 0.1
 OVEN_LAG = 8.0  # seconds; far quicker than a real one, so that a new setpoint shows at once
@@ -52,6 +53,13 @@ lines:
     port: {meters}
     stations:
       - {{name: Meter1, station: 1, model: mt4, unit: V, range: [0, 500], history: true}}
+      - name: Drive1
+        station: 3
+        model: modbus
+        words: [40001-40004]
+        tags:
+          - {{name: Frequency, address: 30001, type: float32, unit: Hz, range: [0, 60]}}
+          - {{name: Running, address: 10001}}
 """
 
 
@@ -61,7 +69,7 @@ class Plant:
         self.press.memory[200:203] = *struct.unpack("<2H", struct.pack("<f", 180.0)), 1
         self.press.memory[300:308] = struct.unpack("<8H", b"BRACKET-A7".ljust(16, b"\0"))
         self.mixer.memory[200] = 900
-        self.meter.low_peak = self.meter.value
+        self.meter.low_peak, self.drive = self.meter.value, Unit(3, 10)
         self._random = random.Random()
         self._time = self._stroke = 0.0
         self._oven, self._level, self._speed = 150.0, 40.0, 0.0
@@ -73,6 +81,9 @@ class Plant:
             self._press(self.press.memory)
             self._mix(self.mixer.memory)
             _measure(self.meter, 220 + 3 * math.sin(self._time / 9) + self._random.gauss(0, 0.2))
+            hertz = struct.unpack(">2H", struct.pack(">f", self._speed / 30))
+            self.drive.tables[modbus.INPUT_REGISTERS].update(enumerate(hertz))
+            self.drive.tables[modbus.DISCRETE_INPUTS][0] = self._speed > 1
             await asyncio.sleep(STEP)
 
     def _press(self, words: list[int]) -> None:
@@ -110,6 +121,8 @@ async def animate(devices: Sequence[Device]) -> None:
         for device in devices:
             if isinstance(device, Panel):
                 device.memory[0:2] = tick % 0x10000, round(500 + 400 * wave)
+            elif isinstance(device, Unit):
+                device.holding.update({0: tick % 0x10000, 1: round(500 + 400 * wave)})
             else:
                 _measure(device, 220 + 3 * wave)
         await asyncio.sleep(STEP)

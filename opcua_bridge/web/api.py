@@ -128,7 +128,11 @@ class Api:
 def _station(entry: Entry) -> dict[str, object]:
     settings = entry.station.settings
     described = {"name": settings.name, "number": settings.number, "model": settings.model}
-    return described | {"size": entry.catalog.addresses.size, **asdict(entry.station.health)}
+    areas = entry.catalog.addresses.areas  # the page's grid is for one memory with no holes
+    return described | {
+        "size": areas[0].end if len(areas) == 1 else 0,
+        **asdict(entry.station.health),
+    }
 
 
 async def _search(catalog: Catalog, text: str) -> list[str]:

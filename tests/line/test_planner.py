@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from opcua_bridge.line.master.planner import Block, Costs, pieces, plan, plan_polls
+from opcua_bridge.line.master.layout import Layout
+from opcua_bridge.line.master.planner import Block, Costs, pieces, plan
 from opcua_bridge.model.reading import Span
 
 BYTES = Costs(20, 4)
@@ -55,4 +56,4 @@ def test_a_long_array_parts_only_between_elements():
 
 def test_what_a_faster_block_brings_is_not_polled_again():
     demand = {0.1: [Span(0), Span(3)], 1.0: [Span(2), Span(3, 2, 2)]}
-    assert plan_polls(demand, 64, BYTES) == {0.1: [Block(0, 4)], 1.0: [Block(3, 5)]}
+    assert Layout(64).plan_polls(demand, BYTES) == {0.1: [Block(0, 4)], 1.0: [Block(3, 5)]}

@@ -6,12 +6,17 @@ from typing import Any
 
 from opcua_bridge.config import fields
 from opcua_bridge.config.problems import Place, Problems, suggest
+from opcua_bridge.config.tree import Section
 
 NUMBERS = ("raw_low", "raw_high", "scaled_low", "scaled_high")
 COLUMNS = (
     *("respect_data_type", "scaling", *NUMBERS, "scaled_data_type"),
     *("clamp_low", "clamp_high", "negate_value"),
 )
+
+
+class KepwareRow(Section):
+    """A tag from its export, which leaves the order of words to the driver's settings."""
 
 
 def convert(row: dict[str, str], place: Place, problems: Problems) -> dict[str, Any]:
@@ -39,7 +44,7 @@ def _shape(tag: dict[str, Any], array: bool) -> None:
         address = match[1]
         if address.endswith("]"):
             raise ValueError("arrays of two dimensions are not supported; use one, as in D0990 [4]")
-        if re.fullmatch(r"\d+\.1", address):
+        if re.fullmatch(r"\d{1,4}\.1", address):
             address = f"D{address}"
     elif array and "count" not in tag:
         raise ValueError("an array needs its size after the address, as in D0990 [4]")

@@ -38,6 +38,7 @@ class _Reader:
         self._file = file
         self._problems = problems
         self._columns = read_header(sheet.header.cells, Place(file, sheet.header.number), problems)
+        self._from_kepware = "respect_data_type" in self._columns
         self._decimal_commas = any("," in cell for cell in self._under(*_NUMERIC))
         self._hashed_numbers = all(map(_NUMBERED.match, filter(None, self._under(ROW_NUMBER))))
         self._usual_width = max(len(self._columns), min(self._widths(), default=0))
@@ -97,10 +98,10 @@ class _Reader:
                 self._problems.warn(place, f"this row is {how}, so it is skipped")
             return None
         self._check_separators(row, filled)
-        cells = {name: self._cell(name, text) for name, text in filled if name in KNOWN}
+        cells = {name: self._cell(name, text, place) for name, text in filled if name in KNOWN}
         if not cells:
             return None
-        tag = Section(place)
+        tag = (kepware.KepwareRow if self._from_kepware else Section)(place)
         tag.update(kepware.convert(cells, place, self._problems))
         if "range" in cells:
             tag["range"] = _range(cells["range"], self._decimal_commas)
@@ -135,7 +136,7 @@ class _Reader:
                         f"value, write {whole}.{rest}"
                     )
 
-    def _cell(self, name: str, cell: str) -> str:
+    def _cell(self, name: str, cell: str, place: Place) -> str:
         text = _clean(cell)
         if isinstance(cell, Unclear):
             raise ValueError(f"{name}: {cell}")
@@ -151,6 +152,10 @@ class _Reader:
             raise ValueError(f"unit: {text} is a number; has a cell slipped into the next column?")
         if name in _NUMERIC:
             return _number(cell, self._decimal_commas)
+        as_exported = self._from_kepware and not isinstance(cell, Number)
+        if name == "address" and as_exported and re.fullmatch(r"\d{5,6}\.1", text):
+            self._problems.warn(place, f"{text} is taken for bit one; Excel writes bit ten so too")
+            return text
         return _address(text) if name == "address" else text
 
 
@@ -171,7 +176,7 @@ def _number(text: str, commas: bool) -> str:
 def _address(text: str) -> str:
     text = re.sub(r"(?<=\d),(?=\d\d?$)", ".", text)
     if match := re.fullmatch(r"(\d+)\.1", text):
-        word = f"D{int(match[1]):04}"
+        word = match[1] if len(match[1]) > 4 else f"D{int(match[1]):04}"
         raise ValueError(
             f"the address {text} is ambiguous, because Excel turns bit {match[1]}.10 into {text}; "
             f"write {word}.01 for bit one or {word}.10 for bit ten"

@@ -4,12 +4,16 @@ A reply names no address, so a late one looks like the answer to the next reques
 A device answers in order, however late, and may skip requests. Therefore a reply settles the oldest
 unanswered request of its shape, and all before that. Only when that leaves nothing unanswered is it
 certainly the answer to the latest request. No assumption is made about how late a reply can be.
+A Modbus exception tells only its function, so it settles the oldest request with that function.
 """
 
 from collections import deque
 from collections.abc import Sequence
 
+from opcua_bridge.devices.device import Device
 from opcua_bridge.protocols.messages import Read, Shape
+
+TURN = 8  # probes
 
 
 class Unanswered:
@@ -28,11 +32,11 @@ class Unanswered:
     def extend(self, other: "Unanswered") -> None:
         self._runs += other._runs
 
-    def settle(self, shape: Shape | None) -> bool:
-        """Note a reply of this shape, or of any with None. False if it answers nothing we sent."""
-        if not any(shape in (sent, None) for sent, _ in self._runs):
+    def settle(self, shape: Shape | int) -> bool:
+        """Note a reply of this shape, or an exception to this function. False if we sent none."""
+        if not any(shape in (sent, sent[0]) for sent, _ in self._runs):
             return False
-        while shape not in (self._runs[0][0], None):
+        while shape not in (self._runs[0][0], self._runs[0][0][0]):
             self._runs.popleft()
         sent, repeats = self._runs.popleft()
         if repeats > 1:
@@ -48,18 +52,27 @@ class Unanswered:
 class Guard:
     """One station's unanswered requests, and the probes that resynchronise it."""
 
-    def __init__(self, probes: Sequence[Read]) -> None:
+    def __init__(self, device: Device) -> None:
+        probes = device.probes
         self.unanswered = Unanswered()
         self.acquainted = False  # first contact is over
-        self._probes = probes
+        self._probes, self._spare = probes, device.spare_probes
+        self._numbered = device.protocol.NUMBERED
+        self._steps = 0  # since it was last in step
         # The process before us may have left requests behind: any one, and then fences, which grow
         # in length. So first contact ends with two reads that shrink, answered without a failure.
         self._handshake = list(probes[-2:])
+
+    def sent(self, shape: Shape) -> None:
+        if self._numbered:  # only the latest request's reply gets this far
+            self.unanswered, self._handshake = Unanswered(), []
+        self.unanswered.add(shape)
 
     def answered(self) -> bool:
         """True if that reply was certainly the answer to the latest request."""
         in_step = not (self.unanswered or self._handshake)
         self.acquainted |= in_step
+        self._steps = 0 if in_step else self._steps + 1
         return in_step
 
     def failed(self) -> None:
@@ -67,7 +80,13 @@ class Guard:
             self._handshake = list(self._probes[-2:])
 
     def fence(self) -> Read:
-        return self.unanswered.fence(self._probes)
+        """Spare probes get every other turn, since some devices ignore a function that they lack."""
+        spare = self._spare if self._steps // TURN % 2 else ()
+        return self.unanswered.fence([*self._probes, *spare])
+
+    def knock(self) -> Read:
+        """For an offline station. Thousands go unanswered, so the surest probe is saved."""
+        return self._probes[bool(self._spare)]
 
     def next_step(self) -> Read:
         """For a station that has just been heard from."""

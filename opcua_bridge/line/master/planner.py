@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from opcua_bridge.devices.device import Device
 from opcua_bridge.model.reading import Span
 from opcua_bridge.model.settings import LineSettings
 
-_START = itemgetter(0)
+_START, _END = itemgetter(0), itemgetter(1)
 
 
 class Block(NamedTuple):
@@ -31,15 +31,10 @@ class Costs(NamedTuple):
     @classmethod
     def of(cls, device: Device, line: LineSettings) -> "Costs":
         """Without the device's turnaround, which has to be measured."""
-        one, two = device.probes[:2]
-        size, byte_time = device.protocol.reply_size, line.port.byte_time
-        word = size(two) - size(one)
-        framing = len(device.protocol.encode(one)) + size(one) - word
+        one, word, byte_time = device.probes[0], device.word_size, line.port.byte_time
+        framing = len(device.protocol.encode(one)) + device.protocol.reply_size(one) - word
         pause = max(line.send_wait, device.gap(line.port))
         return cls(framing * byte_time + pause, word * byte_time)
-
-    def time(self, block: Block) -> float:
-        return self.request + self.word * block.length
 
 
 def pieces(span: Span, limit: int) -> list[Block]:
@@ -50,8 +45,16 @@ def pieces(span: Span, limit: int) -> list[Block]:
     return [Block(at, min(at + step, span.end)) for at in range(span.start, span.end, step)]
 
 
-def plan(wanted: Iterable[tuple[int, int]], limit: int, costs: Costs) -> list[Block]:
+def plan(
+    wanted: Iterable[tuple[int, int]],
+    limit: int,
+    costs: Costs,
+    refused: Iterable[Block] = (),
+    gaps: bool = True,
+) -> list[Block]:
     """The cheapest blocks of at most `limit` words, such that each wanted one lies whole in one.
+
+    None holds the whole of a `refused` one, nor, without `gaps`, a word that is not wanted.
 
     best[j] is the least cost of the first j wanted blocks. A request over i..j adds a term in i and
     a term in j, so the best i is the minimum of a sliding window, and the whole takes linear time.
@@ -65,12 +68,18 @@ def plan(wanted: Iterable[tuple[int, int]], limit: int, costs: Costs) -> list[Bl
     overhead = round(16 * costs.request / costs.word) / 16  # exact, so ties always fall alike
     best, firsts = [0.0], []
     window: deque[tuple[float, int]] = deque()
+    barriers, floor = sorted(refused, key=_END, reverse=True), 0  # no block starts below the floor
     for j, (start, end) in enumerate(needs):
+        while barriers and barriers[-1].end <= end:
+            floor = max(floor, barriers.pop().start + 1)
+        if not gaps and start > needs[j - 1][1]:
+            floor = start
+        lowest = floor if floor > end - limit else end - limit
         key = best[j] - start
         while window and window[-1][0] > key:
             window.pop()
         window.append((key, j))
-        while len(window) > 1 and end - needs[window[0][1]][0] > limit:
+        while len(window) > 1 and needs[window[0][1]][0] < lowest:
             window.popleft()
         best.append(window[0][0] + end + overhead)
         firsts.append(window[0][1])
@@ -86,19 +95,3 @@ def covering(blocks: Sequence[Block], piece: tuple[int, int]) -> Block | None:
     """The block of one plan that holds the whole piece."""
     index = bisect_right(blocks, piece[0], key=_START) - 1
     return blocks[index] if index >= 0 and blocks[index].end >= piece[1] else None
-
-
-def plan_polls(
-    demand: Mapping[float, Collection[Span]], limit: int, costs: Costs
-) -> dict[float, list[Block]]:
-    """A plan for each interval. What a faster block brings anyway is not asked for again."""
-    plans: dict[float, list[Block]] = {}
-    for interval in sorted(demand):
-        spans = demand[interval]
-        wanted = [(start, start + length) for start, length, _ in spans if length <= limit]
-        wanted += (part for span in spans if span.length > limit for part in pieces(span, limit))
-        for faster in plans.values():
-            wanted = [piece for piece in wanted if not covering(faster, piece)]
-        if wanted:
-            plans[interval] = plan(wanted, limit, costs)
-    return plans

@@ -2,10 +2,11 @@
 
 import heapq
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from opcua_bridge.line.master.planner import Block, Costs, plan_polls
+from opcua_bridge.line.master.layout import Layout
+from opcua_bridge.line.master.planner import Block, Costs
 from opcua_bridge.model.reading import Span
 
 # A block that someone has no value from yet is as pressing as one polled this often.
@@ -30,7 +31,7 @@ class Polls:
         self._demand: dict[float, Counter[Span]] = defaultdict(Counter)
         self._unserved: set[int] = set()  # words that a new subscriber waits for
         self._queues: dict[float, list[Poll]] = {}
-        self._totals: list[tuple[float, int, int]] = []  # interval, requests, words
+        self._totals: list[tuple[float, int, float]] = []  # interval, requests, words
 
     def want(self, span: Span, interval: float, *, served: bool) -> None:
         spans = self._demand[interval]
@@ -49,11 +50,13 @@ class Polls:
         if not spans:
             del self._demand[interval]
 
+    def spans(self) -> Iterator[Span]:
+        return (span for spans in self._demand.values() for span in spans)
+
     def restart(self) -> None:
         """Every subscriber needs a value afresh."""
-        for spans in self._demand.values():
-            for span in spans:
-                self._unserved.update(range(span.start, span.end))
+        for span in self.spans():
+            self._unserved.update(range(span.start, span.end))
         self.invalidate()
 
     def invalidate(self) -> None:
@@ -61,9 +64,9 @@ class Polls:
         self.outdated, self.replan_at = True, 0.0
 
     def replan(
-        self, limit: int, costs: Costs, read_at: Callable[[int, int], float], now: float
+        self, layout: Layout, costs: Costs, read_at: Callable[[int, int], float], now: float
     ) -> None:
-        plans = plan_polls(self._demand, limit, costs)
+        plans = layout.plan_polls(self._demand, costs)
         planned = {(poll.block, poll.interval): poll for q in self._queues.values() for poll in q}
         unserved, self._unserved = self._unserved, set()
         self._queues = {}
@@ -78,7 +81,7 @@ class Polls:
                     due = max(read_at(*block), now - 2 * interval) + interval
                     poll = Poll(due, block, interval, interval)
                 heapq.heappush(self._queues.setdefault(poll.urgency, []), poll)
-        self._totals = [(i, len(plan), sum(b.length for b in plan)) for i, plan in plans.items()]
+        self._totals = [(i, len(plan), sum(map(layout.words, plan))) for i, plan in plans.items()]
         self.outdated, self.active = False, bool(plans)
         self.replan_at = now + REST_A_SPAN * sum(map(len, self._demand.values()))
 

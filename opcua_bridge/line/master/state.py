@@ -8,7 +8,6 @@ is OFFLINE: its values are Bad, and it is probed ever more rarely. RETURNING is 
 a station whose values are still Bad.
 """
 
-from collections.abc import Sequence
 from enum import Enum, auto
 
 from opcua_bridge.line.master.guard import Guard
@@ -49,8 +48,8 @@ _NEXT = {state: dict(zip(Event, row, strict=True)) for state, row in {
 
 
 class StationState:
-    def __init__(self, probes: Sequence[Read], retries: int, now: float) -> None:
-        self.guard = Guard(probes)
+    def __init__(self, guard: Guard, retries: int, now: float) -> None:
+        self.guard = guard
         self.current = SUSPECT
         self.probe_at = 0.0
         self.waited_at = now  # when it was last given the whole timeout in vain
@@ -81,6 +80,8 @@ class StationState:
             return self.guard.next_step()
         if self.current is SUSPECT and self.guard.acquainted:
             return self.guard.fence()
+        if self.current is OFFLINE:
+            return self.guard.knock()
         return self.guard.unlike(self._unconfirmed if self.online else None)
 
     def answered(self, now: float, repeated: Shape | None) -> None:

@@ -1,14 +1,17 @@
 """A station on a master line: what its users are waiting for."""
 
 import asyncio
+import itertools
 import logging
 import math
 import statistics
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Sequence
 
 from opcua_bridge.line.base import BaseStation, Context
-from opcua_bridge.line.master.planner import Block, Costs, covering, pieces, plan
+from opcua_bridge.line.master.guard import Guard
+from opcua_bridge.line.master.layout import WIDEST, Layout
+from opcua_bridge.line.master.planner import Block, Costs, covering
 from opcua_bridge.line.master.polls import Polls
 from opcua_bridge.line.master.state import StationState
 from opcua_bridge.line.master.wakeup import Wakeup
@@ -20,7 +23,6 @@ from opcua_bridge.model.settings import LineSettings, StationSettings
 log = logging.getLogger(__name__)
 
 CURRENT = 0.1  # a new subscriber starts from the cache only if that is this young
-SMALLEST_BLOCK = 4  # the widest number, which must never be split
 TIMINGS = 15  # the turnaround is their median, so that a hiccup of ours changes no plan
 REGROW = 600.0  # blocks may have shrunk in a burst of noise, so longer ones are tried again
 
@@ -39,18 +41,23 @@ class PolledStation(BaseStation):
         wakeup: Wakeup,
     ) -> None:
         super().__init__(settings, context, hold=settings.hold, pieced=None)
-        self.state = StationState(self.device.probes, line.retries, self._loop.time())
+        self.state = StationState(Guard(self.device), line.retries, self._loop.time())
         self.polls = Polls()
         self.fetches: dict[Block, list[Waiter]] = {}
         self.tries: dict[Block, int] = {}  # of the blocks whose last read failed
         self.failure = Quality.BadNoCommunication  # what the latest failure would make of it
         self.costs = self._planned_costs = self._wire = Costs.of(self.device, line)
-        self.limit = self.device.max_words
+        self.layout = Layout(self.device.max_words, self.device.addresses.areas, settings.read_gaps)
+        self._fetching: Counter[Block] = Counter()  # the pieces that clients' reads are after
         self.memory.longest = self.limit
         self._turnarounds: deque[float] = deque(maxlen=TIMINGS)
         self._writes = writes
         self._wakeup = wakeup
         self._regrow_at: float | None = None
+
+    @property
+    def limit(self) -> int:
+        return self.layout.limit
 
     def watch(
         self, span: Span, interval: float, deliver: Callable[[Sample], None], every: bool = False
@@ -85,19 +92,25 @@ class PolledStation(BaseStation):
 
     async def _fetch(self, spans: list[Span]) -> dict[Span, Sample | None]:
         """Values come from the replies themselves, which no later poll can half overwrite."""
-        parts = {span: pieces(span, self.limit) for span in spans}
-        blocks = plan((part for each in parts.values() for part in each), self.limit, self.costs)
-        waiters: dict[Block, Waiter] = {block: self._loop.create_future() for block in blocks}
+        parts = {span: self.layout.pieces(span) for span in spans}
+        wanted = [part for each in parts.values() for part in each]
+        blocks, missing = self.layout.plan(wanted, self.costs)
+        waiters: dict[Block, Waiter] = {b: self._loop.create_future() for b in (*blocks, *missing)}
         for block, waiter in waiters.items():
             self.fetches.setdefault(block, []).append(waiter)
         self._wakeup.set()
-        replies = dict(zip(blocks, await asyncio.gather(*waiters.values()), strict=True))
+        searchable = Counter(wanted if self.device.has_holes else ())
+        self._fetching += searchable
+        try:
+            replies = dict(zip(waiters, await asyncio.gather(*waiters.values()), strict=True))
+        finally:
+            self._fetching -= searchable
 
         def assemble(span: Span) -> Sample | None:
             words: tuple[int, ...] = ()
             oldest = math.inf
             for part in parts[span]:
-                block = covering(blocks, part)
+                block = part if part in missing else covering(blocks, part)
                 reply = replies[block] if block else None
                 if not block or not reply or not reply.words:
                     return None if self.memory.outage else reply
@@ -112,10 +125,13 @@ class PolledStation(BaseStation):
             return self._settled([self.memory.outage or GOOD] * len(changes))
         future = self._loop.create_future()
         call = WriteCall(self._loop.time() + timeout, [None] * len(changes), future)
-        if not self._writes.add(frames_for(self.settings.number, call, changes, self.limit)):
+        if not self._writes.add(frames_for(self.settings.number, call, changes, self._write_limit)):
             return self._settled([Quality.BadResourceUnavailable] * len(changes))
         self._wakeup.set()
         return future
+
+    def _write_limit(self, start: int) -> int:
+        return self.device.write_limit(start, self.limit)
 
     def lose(self, reason: str, quality: Quality = Quality.BadNoCommunication) -> None:
         self.abandon(quality)
@@ -129,16 +145,20 @@ class PolledStation(BaseStation):
     def abandon(self, quality: Quality) -> None:
         """Values go Bad, and everyone waiting is shown. No write is kept for a return."""
         self.state.give_up()
+        self.layout.abandon()
         if self.memory.outage is not quality:
             self.memory.begin_outage(quality)
         self._release_fetches()
         for frame in [f for f in self._writes.frames if f.station == self.settings.number]:
             self._writes.finish(frame, quality)
 
-    def answered(self, now: float, turnaround: float) -> None:
-        self._turnarounds.append(turnaround)
-        if self.state.online and not self.health.connected:
-            self._turnarounds = deque([turnaround], maxlen=TIMINGS)
+    def answered(self, now: float, turnaround: float | None) -> None:
+        returned = self.state.online and not self.health.connected
+        if returned:
+            self._turnarounds.clear()
+        if turnaround:
+            self._turnarounds.append(turnaround)
+        if returned:
             self.memory.end_outage(trusted_from=now)
             self.polls.restart()
             self.review(now)
@@ -150,7 +170,7 @@ class PolledStation(BaseStation):
 
     def replan(self, now: float) -> None:
         self._planned_costs = self.costs
-        self.polls.replan(self.limit, self.costs, self.memory.read_at, now)
+        self.polls.replan(self.layout, self.costs, self.memory.read_at, now)
 
     def review(self, now: float) -> None:
         """Follow the measured turnaround, which decides the gaps worth reading across."""
@@ -163,6 +183,18 @@ class PolledStation(BaseStation):
         if self._regrow_at and now > self._regrow_at and self.limit < self.device.max_words:
             self._set_limit(min(2 * self.limit, self.device.max_words), now)
 
+    def search(self, refused: Block) -> None:
+        polled = (part for span in self.polls.spans() for part in self.layout.pieces(span))
+        self.layout.search(refused, itertools.chain(polled, self._fetching))
+        self.searched()
+
+    def searched(self) -> None:
+        """After each step of a search."""
+        if self.layout.limit != self.memory.longest:
+            self._set_limit(self.layout.limit, self._loop.time())
+        elif not self.layout.question:
+            self.plan_again()
+
     def shrink(self, failed: Block, now: float) -> None:
         if self._regrow_at is None:
             log.warning(
@@ -171,11 +203,14 @@ class PolledStation(BaseStation):
                 self.settings.name,
                 failed.length,
             )
-        self._set_limit(min(self.limit, max(SMALLEST_BLOCK, failed.length // 2)), now)
+        self._set_limit(min(self.limit, max(WIDEST, failed.length // 2)), now)
 
     def _set_limit(self, limit: int, now: float) -> None:
-        self.limit = self.memory.longest = limit
+        self.layout.limit = self.memory.longest = limit
         self._regrow_at = now + REGROW
+        self.plan_again()
+
+    def plan_again(self) -> None:
         self.polls.invalidate()
         self.tries.clear()
         self._release_fetches()

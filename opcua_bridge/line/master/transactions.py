@@ -18,10 +18,13 @@ from opcua_bridge.protocols.messages import (
     Noise,
     Read,
     Refusal,
+    Reply,
     Request,
     Shape,
+    Stale,
     Write,
 )
+from opcua_bridge.protocols.modbus import meaning
 
 # The end of a torn reply could join the start of another, and an 8-bit checksum fits one such pair
 # in 256. So for this long, plus the longest gap seen in a frame, no data is believed.
@@ -108,23 +111,24 @@ class Transceiver:
         asked = current.request if current and current.station is station else None
         if station and isinstance(message, Data) and self._loop.time() < self.settled_at:
             message = Garbled(message.station, is_request=False)
-        if isinstance(message, Data | Ack):
-            if not (station and station.state.guard.unanswered.settle(message.shape)):
+        if isinstance(message, Refusal) and (message.unreachable or not message.final):
+            if asked:  # a NAK may be for any frame that was garbled, so it settles nothing
+                self._finish(message)
+        elif isinstance(message, Data | Ack | Refusal):
+            told = message.function if isinstance(message, Refusal) else message.shape
+            if not (station and station.state.guard.unanswered.settle(told)):
                 return self._unsolicited(message, station)
-            if asked and message.shape == asked.shape:
+            if asked and told in (asked.shape, asked.function):
                 self._finish(message)
             else:
                 station.answered_late()
-        elif station and isinstance(message, Refusal):
-            if message.final:  # a NAK may be for any frame that was garbled, so it settles nothing
-                station.state.guard.unanswered.settle(None)
-            if asked:
-                self._finish(message)
+        elif station and isinstance(message, Stale):
+            station.answered_late()
         elif asked and isinstance(message, Garbled) and not message.is_request:
             self._finish(message)
         return None
 
-    def _unsolicited(self, reply: Data | Ack, station: PolledStation | None) -> str | None:
+    def _unsolicited(self, reply: Reply, station: PolledStation | None) -> str | None:
         concerned = [station] if station else self._stations.values()
         if self._left_behind and not any(each.state.guard.acquainted for each in concerned):
             self._left_behind -= 1
@@ -141,7 +145,7 @@ class Transceiver:
         size = len(transaction.frame) + self._port.protocol.reply_size(transaction.request)
         transaction.sent_at = self._loop.time()
         transaction.wire_time = size * self._settings.port.byte_time
-        transaction.station.state.guard.unanswered.add(transaction.request.shape)
+        transaction.station.state.guard.sent(transaction.request.shape)
         transaction.station.health.requests += 1
         self._current = transaction
         self._set_timer(transaction)
@@ -182,23 +186,31 @@ class Transceiver:
         repeated = this == self._previous and idle_before < taken
         self._previous, self.free_at = this, now
         self._port.busy += taken
-        final = isinstance(reply, Refusal) and reply.final and station.state.online
-        if isinstance(reply, Data | Ack) or final:
+        final = isinstance(reply, Refusal) and reply.final and not reply.unreachable
+        may_refuse = station.device.has_holes
+        if isinstance(reply, Data | Ack) or (final and (may_refuse or station.state.online)):
             station.state.answered(now, done.request.shape if repeated else None)
-            station.answered(now, turnaround=max(1e-6, taken - done.wire_time))
+            station.answered(now, None if final else max(1e-6, taken - done.wire_time))
         elif reply is None:
             station.state.timed_out(now, unused=self._settings.timeout - done.timeout)
         else:
             station.state.failed(now)
-        if not isinstance(reply, Data | Ack):
+        if isinstance(reply, Data | Ack):
+            return
+        probes = *station.device.probes, *station.device.spare_probes
+        if not (final and may_refuse and done.request in probes):
             self._note_failure(done, reply)
 
     def _note_failure(self, done: Transaction, reply: Message | None) -> None:
         station = done.station
         health, station.failure = station.health, Quality.BadCommunicationError
-        if isinstance(reply, Refusal):
+        if isinstance(reply, Refusal) and reply.unreachable:
+            health.timeouts += 1
+            health.last_error, station.failure = meaning(reply).text, Quality.BadNoCommunication
+        elif isinstance(reply, Refusal):
             health.refusals += 1
-            health.last_error = f"it refused a request with code {reply.code}"
+            why = f": {meaning(reply).text}" if reply.final else ""
+            health.last_error = f"it refused a request with code {reply.code}{why}"
         elif reply:
             health.checksum_errors += 1
             health.last_error = "its reply had a wrong checksum; check the cable and termination"

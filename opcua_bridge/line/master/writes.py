@@ -1,7 +1,7 @@
 """From one call's changes to frames, in the order given."""
 
 import asyncio
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from opcua_bridge.line.master.planner import pieces
@@ -69,14 +69,17 @@ class WriteQueue:
 
 
 def frames_for(
-    station: int, call: WriteCall, changes: Sequence[Change], limit: int
+    station: int, call: WriteCall, changes: Sequence[Change], limit_at: Callable[[int], int]
 ) -> list[WriteFrame]:
     frames: list[WriteFrame] = []
     for index, change in enumerate(changes):
+        limit = limit_at(change.start)
         whole = len(change.words) <= limit
         if whole and frames and (joined := _join(frames[-1].change, change, limit)):
             frames[-1].change = joined
             frames[-1].serves.append(index)
+        elif not limit:  # it takes single words only, and a value is not cut into those
+            frames.append(WriteFrame(station, call, change, [index]))
         else:
             frames += (WriteFrame(station, call, part, [index]) for part in _split(change, limit))
     call.frames_left = len(frames)
