@@ -9,9 +9,9 @@ import selectors
 import time
 from dataclasses import dataclass, field
 
-from opcua_bridge.protocols.messages import Read
+from opcua_bridge.protocols.messages import Read, Refusal
 from opcua_bridge.simulator.bus import Bus
-from opcua_bridge.simulator.devices import Panel
+from opcua_bridge.simulator.devices import Panel, Unit
 from opcua_bridge.simulator.ports import on_pty
 
 
@@ -23,6 +23,7 @@ class Count:
     requests: int = 0
     words: int = 0
     longest_pause: float = 0.0
+    refused_at: float = 0.0
     blocks: set = field(default_factory=set)
 
     @property
@@ -30,8 +31,8 @@ class Count:
         return self.words / self.seconds
 
 
-class BusyPanel(Panel):
-    """A share of its words has changed each time that they are read."""
+class Busy:
+    """A share of a device's words has changed each time that they are read."""
 
     def __init__(self, number, changing):
         super().__init__(number)
@@ -39,7 +40,10 @@ class BusyPanel(Panel):
         self.count, self.asked_at = Count(), time.monotonic()
 
     def answer(self, request):
-        if isinstance(request, Read):
+        reply = super().answer(request)
+        if isinstance(reply, Refusal):
+            self.count.refused_at = time.monotonic()
+        elif isinstance(request, Read):
             now, count = time.monotonic(), self.count
             count.longest_pause = max(count.longest_pause, now - self.asked_at)
             count.seconds += (
@@ -54,12 +58,25 @@ class BusyPanel(Panel):
             words = range(request.address, request.address + request.count)
             for word in random.sample(words, int(request.count * self.changing + random.random())):
                 self.memory[word] = (self.memory[word] + 1) % 0x10000
-        return super().answer(request)
+        return reply
 
 
-async def _serve(pipe, lines, stations, changing):
-    buses = [Bus([BusyPanel(n, changing) for n in range(1, stations + 1)]) for _ in range(lines)]
+class BusyPanel(Busy, Panel):
+    pass
+
+
+class BusyUnit(Busy, Unit):
+    @property
+    def memory(self):
+        return self.holding
+
+
+async def _serve(pipe, lines, stations, changing, modbus, holes):
+    kind, numbers = BusyUnit if modbus else BusyPanel, range(1, stations + 1)
+    buses = [Bus([kind(n, changing) for n in numbers], modbus or 115200) for _ in range(lines)]
     panels = [panel for bus in buses for panel in bus.devices.values()]
+    for hole in holes:
+        del panels[0].holding[hole]
     asked = asyncio.Event()
     asyncio.get_running_loop().add_reader(pipe.fileno(), asked.set)
     async with contextlib.AsyncExitStack() as stack:
@@ -84,11 +101,12 @@ def _main(*arguments):
 
 
 class Devices:
-    def __init__(self, lines=1, stations=1, changing=1.0):
+    def __init__(self, lines=1, stations=1, changing=1.0, modbus=None, holes=()):
+        """`modbus` is a baud rate, for Modbus devices in place of panels."""
         context = multiprocessing.get_context("spawn")
         self._pipe, theirs = context.Pipe()
         self._process = context.Process(
-            target=_main, args=(theirs, lines, stations, changing), daemon=True
+            target=_main, args=(theirs, lines, stations, changing, modbus, holes), daemon=True
         )
         self.stations = stations
 

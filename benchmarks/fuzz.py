@@ -14,8 +14,9 @@ import atheris
 
 with atheris.instrument_imports(include=["opcua_bridge"]):
     from opcua_bridge.config import ConfigError, load_config
+    from opcua_bridge.devices.modbus import ModbusAddresses
     from opcua_bridge.devices.top import PanelAddresses
-    from opcua_bridge.protocols import m2i, modbus_rtu
+    from opcua_bridge.protocols import m2i, modbus_rtu, modbus_tcp
     from opcua_bridge.protocols.messages import Data, Garbled, Noise, Read, Refusal, Write
 
 EXAMPLES = Path(__file__).parents[1] / "config"
@@ -45,17 +46,23 @@ def fuzz_m2i(data, folder):
 
 
 def fuzz_modbus(data, folder):
-    _frames(modbus_rtu, data)
-    _frames(modbus_rtu, data + modbus_rtu.crc(data))
+    """No bytes break a decoder, and each frame that it finds is what its message encodes to."""
+    for protocol, stream in ((modbus_rtu, data + modbus_rtu.crc(data)), (modbus_tcp, data)):
+        decoder = protocol.decoder()
+        decoder.sent(request := Read(1, 0, 2, 4), protocol.encode(request))
+        for piece in (stream[:3], stream[3:]):
+            for message, raw in decoder.feed(piece):
+                if isinstance(message, Data | Read | Refusal):
+                    assert protocol.encode(message)[2:] == raw[2:]
 
 
 def fuzz_address(data, folder):
-    addresses = PanelAddresses(10_000)
-    try:
-        first, last = addresses.parse_range(data.decode(errors="replace"))
-    except ValueError:
-        return
-    assert addresses.parse(addresses.name(first)) == first <= last
+    for addresses in (PanelAddresses(10_000), ModbusAddresses()):
+        try:
+            first, last = addresses.parse_range(data.decode(errors="replace"))
+        except ValueError:
+            continue
+        assert addresses.parse(addresses.name(first)) == first <= last
 
 
 def fuzz_config(data, folder):
@@ -78,9 +85,13 @@ TARGETS = {
     ),
     "modbus": (
         fuzz_modbus,
-        [modbus_rtu.encode(m) for m in (Read(1, 0, 4, 4), Data(1, (2, 3), 4), Refusal(1, "02", 1))],
+        [modbus_rtu.encode(m) for m in (Read(1, 0, 4, 4), Data(1, (2, 3), 4), Refusal(1, "02", 1))]
+        + [modbus_tcp.wrap(1, 1, b"\4\4abcd")],
     ),
-    "address": (fuzz_address, [b"D0100.03-SYS101.2", b"5~9"]),
+    "address": (
+        fuzz_address,
+        [b"D0100.03-SYS101.2", b"5~9", b"40001.03-holding:0x10.4", b"C1-00016"],
+    ),
     "config": (fuzz_config, [path.read_bytes() for path in EXAMPLES.glob("*.yaml")]),
     "table": (fuzz_table, [(EXAMPLES / "mixer1.csv").read_bytes(), KEPWARE]),
 }

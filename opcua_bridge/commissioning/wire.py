@@ -104,6 +104,8 @@ class Wire:
             except TimeoutError:
                 break
         self._check()
+        if isinstance(self._reply, Refusal):
+            reply_time = len(device.protocol.encode(self._reply)) * byte_time
         return Answer(self._reply, max(0.0, self._heard_at - sent - reply_time))
 
     async def sweep(

@@ -2,11 +2,11 @@
 
 Windows' default loop closes a listening socket for good when one client resets its connection
 (CPython issue 93821). Its waits also end only on a tick of 15.6 ms, and before Python 3.13 so does
-its clock, which makes timers early. A line's pauses are a few milliseconds, so Windows gets its
-own.
+its clock, which makes timers early. A line's pauses are a few milliseconds, so Windows gets its own.
 """
 
 import asyncio
+import select
 import selectors
 import socket
 import sys
@@ -25,8 +25,26 @@ LISTENER_CHECK = 2.0
 
 
 def run_loop(main: Coroutine[object, None, T]) -> T:
-    with asyncio.Runner(loop_factory=FineLoop if sys.platform == "win32" else None) as runner:
+    with asyncio.Runner(loop_factory=_new_loop) as runner:
         return runner.run(main)
+
+
+def _new_loop() -> asyncio.AbstractEventLoop:
+    if sys.platform == "linux":
+        return asyncio.SelectorEventLoop(_FineEpoll())
+    return FineLoop() if sys.platform == "win32" else asyncio.new_event_loop()
+
+
+if sys.platform == "linux":
+
+    class _FineEpoll(selectors.EpollSelector):
+        """epoll rounds a wait up to a millisecond, which is much of a pause between frames."""
+
+        def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
+            if timeout and timeout < SHORT:
+                select.select([self], [], [], timeout)
+                timeout = 0
+            return super().select(timeout)
 
 
 class FineSelector(selectors.SelectSelector):

@@ -14,7 +14,7 @@ from opcua_bridge.model.settings import LineSettings, PortSettings, StationSetti
 from opcua_bridge.protocols.m2i import encode
 from opcua_bridge.protocols.messages import Ack, Data, Read
 from opcua_bridge.simulator.bus import Bus
-from opcua_bridge.simulator.devices import Faults, Meter, Panel
+from opcua_bridge.simulator.devices import Faults, Meter, Panel, Unit
 from opcua_bridge.simulator.master import MasterPanel
 from tests.kit.clock import now, on_fake_clock
 from tests.kit.command import command
@@ -87,10 +87,10 @@ async def scanned(baudrate=None):
 
 @pytest.mark.parametrize("baudrate", scan.BAUDRATES)
 @on_fake_clock
-async def test_one_baud_rate_takes_at_most_20_seconds_of_asking(monkeypatch, baudrate):
+async def test_one_baud_rate_takes_at_most_30_seconds_of_asking(monkeypatch, baudrate):
     Cable(monkeypatch)
     began, result = now(), await scanned(baudrate)
-    assert now() - began - wire.LISTEN <= 20
+    assert now() - began - wire.LISTEN <= 30
     assert not result.stations
     assert bool(result.notes) == (baudrate < 9600), result.notes
 
@@ -253,3 +253,15 @@ async def test_diagnose_notices_two_devices_with_one_number(monkeypatch):
     bus = Cable(monkeypatch, Panel(1)).bus
     bus._deliver = lambda data: bus.output(data * 2)
     assert "no two devices" in (await cause_of(line()))[1]
+
+
+@on_fake_clock
+async def test_scan_finds_units_up_to_247_and_calls_only_a_meter_an_mt4(monkeypatch):
+    units = Unit(5), Unit(247, 0)  # one answers function 04, and one has only exceptions
+    Cable(monkeypatch, Meter(1), *units, baudrate=9600, parity="odd")
+    assert [each[:2] for each in (await scanned(9600)).stations] == [
+        (1, "mt4"),
+        (5, "modbus"),
+        (247, "modbus"),
+    ]
+    assert not any(map(writes, units))

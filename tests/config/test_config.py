@@ -6,6 +6,7 @@ import jsonschema
 import pytest
 import yaml
 
+from opcua_bridge.access.users import Access
 from opcua_bridge.config import ConfigError, load_config
 from opcua_bridge.config.schema import (
     FileKeys,
@@ -17,7 +18,6 @@ from opcua_bridge.config.schema import (
     WebKeys,
     json_schema,
 )
-from opcua_bridge.config.settings import Access
 from opcua_bridge.model.address import Address
 from opcua_bridge.model.settings import LineSettings, PortSettings, StationSettings
 
@@ -70,7 +70,10 @@ def test_the_smallest_file_has_the_documented_defaults(load, tmp_path):
         "127.0.0.1:4840",
         "127.0.0.1:8480",
     )
-    assert (config.server.state_dir, config.users[""].access) == (tmp_path / "state", Access.write)
+    assert (config.server.state_dir, config.users[""].stations["Press1"]) == (
+        tmp_path / "state",
+        Access.write,
+    )
     catalog = config.catalogs["Press1"]
     assert catalog.browsable(Address(9999, 15))
     assert not catalog.find("D0100").writable
@@ -171,7 +174,10 @@ def test_ambiguous_bytes_say_what_was_assumed_and_how_to_choose(load):
             "2: port: .*write tcp://127.0.0.1:4001",
         ),
         (SMALLEST.replace("/dev/ttyUSB0", "COM3:9600"), "2: port: .*as `baudrate`"),
-        (SMALLEST.replace("station: 1", "station: 100"), "5: station: .*0 to 99"),
+        (
+            SMALLEST.replace("station: 1", "station: 100"),
+            "5: model top has station numbers 0 to 99",
+        ),
         (SMALLEST.replace("Press1", "Press.1"), "4: name: .*has a dot"),
         (SMALLEST.replace("Press1", "Lines"), "4: Lines is the folder"),
         (SMALLEST.replace("        station: 1\n", ""), "4: this station needs `station`"),

@@ -1,19 +1,17 @@
-import asyncio
 import itertools
-import os
 from asyncio import sleep
 
 import pytest
 from asyncua import ua
-from pymodbus.server import ModbusSerialServer
-from pymodbus.simulator import DataType, SimData, SimDevice
 
 from opcua_bridge.model.reading import Span
 from opcua_bridge.protocols.messages import Refusal
 from opcua_bridge.simulator.bus import Bus
 from opcua_bridge.simulator.devices import Meter
+from tests.kit import modbus
 from tests.kit.client import shown
 from tests.kit.clock import Wired, now, on_fake_clock
+from tests.kit.needs import posix
 
 FIELDS = (
     "Value",
@@ -151,38 +149,18 @@ async def test_31_meters_get_their_pauses_and_never_each_others_or_late_values()
 
 
 @pytest.mark.parametrize("firmware", ["old", "new"])
+@posix("pseudo-terminals")
 async def test_pymodbus_as_the_meter(site, firmware):
-    loop, (ours, ours_end), (theirs, theirs_end) = (
-        asyncio.get_running_loop(),
-        os.openpty(),
-        os.openpty(),
-    )
-    for descriptor in (ours, ours_end, theirs, theirs_end):
-        site.stack.callback(os.close, descriptor)
-    for source, target in ((ours, theirs), (theirs, ours)):
-        loop.add_reader(
-            source, lambda source=source, target=target: os.write(target, os.read(source, 999))
-        )
-        site.stack.callback(loop.remove_reader, source)
-    outputs, unused = [True, False, True, *[False] * 13], [False] * 16
-    bits = [
-        [SimData(0, values=each, datatype=DataType.BITS)]
-        for each in ((outputs, unused) if firmware == "old" else (unused, outputs))
-    ]
-    registers = [
-        [SimData(0, values=each, datatype=DataType.REGISTERS)]
-        for each in ([0], [0xFF85, 0x0102, 500, 0xFE0C])
-    ]
-    server = ModbusSerialServer(
-        SimDevice(1, (*bits, *registers)),
-        port=os.ttyname(theirs_end),
+    outputs = {"coils" if firmware == "old" else "discrete": [True, False, True, *[False] * 13]}
+    meter = modbus.device(1, inputs={0: [0xFF85, 0x0102, 500, 0xFE0C]}, **outputs)
+    _, port = await modbus.serve(
+        site,
+        "serial",
+        meter,
         baudrate=9600,
-        ignore_missing_devices=True,
         trace_packet=lambda sending, data: data + b"\0" * sending,
     )
-    await server.serve_forever(background=True)
-    site.stack.push_async_callback(server.shutdown)
-    scada = await start(site, os.ttyname(ours_end), firmware=firmware)
+    scada = await start(site, port, firmware=firmware)
     assert [shown(each) for each in await scada.read_all(NAMES)] == [
         -1.23,
         5,

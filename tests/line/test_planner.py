@@ -34,10 +34,12 @@ def test_the_plan_costs_what_brute_force_does(wanted, limit, overhead):
         for groups in partitions(wanted)
     )
     cheapest = min(
-        sum(map(costs.time, way)) for way in every_way if all(b.length <= limit for b in way)
+        sum(costs.request + costs.word * b.length for b in way)
+        for way in every_way
+        if all(b.length <= limit for b in way)
     )
     planned = plan(wanted, limit, costs)
-    assert sum(map(costs.time, planned)) == cheapest
+    assert sum(costs.request + costs.word * b.length for b in planned) == cheapest
     assert all(block.length <= limit for block in planned)
     assert all(any(b.start <= w.start and w.end <= b.end for b in planned) for w in wanted)
 

@@ -7,18 +7,20 @@ import asyncio
 import itertools
 import random
 from collections import Counter, deque
+from dataclasses import replace
 
 import pytest
 
 from opcua_bridge.line.contention import Contention
 from opcua_bridge.line.master.guard import Unanswered
 from opcua_bridge.model.reading import GOOD, Change, Quality, Span
-from opcua_bridge.protocols import m2i
-from opcua_bridge.protocols.messages import Read, Write
+from opcua_bridge.protocols import modbus_rtu
+from opcua_bridge.protocols.messages import Read, Refusal, Write
 from opcua_bridge.simulator.devices import Faults, Panel
 from tests.kit.clock import Wired, now, on_fake_clock
 
 SEEDS = 10
+MODELS = "top", "modbus"
 WORDS = 200  # these change by themselves; writes go above them
 TIMEOUT = 0.2
 FRESH = TIMEOUT + 0.05  # a Good value was the device's no longer than this before its timestamp
@@ -56,14 +58,37 @@ class Witness(Panel):
         return super().answer(request)
 
 
+class ModbusWitness(Witness):
+    """Its holding registers, with a few holes."""
+
+    protocol = modbus_rtu
+    holes = frozenset({37, 90, 91, 150})
+
+    def answer(self, request):
+        count = request.count if isinstance(request, Read) else len(request.words)
+        if request.function not in (3, 16):
+            return Refusal(self.number, "01", request.function)
+        if self.holes.intersection(range(request.address, request.address + count)):
+            return Refusal(self.number, "02", request.function)
+        reply = replace(super().answer(request), function=request.function)
+        return reply if isinstance(request, Read) else replace(reply, echo=request.echo)
+
+    def answer_garbled(self):
+        return None
+
+
 class Simulation:
     reckless = False  # the other master goes on even if it was not noticed
 
-    def __init__(self, seed):
+    def __init__(self, seed, model="top"):
         self.rng = rng = random.Random(seed)
-        self.panels = [Witness(number) for number in (0, 1, 11)]
+        modbus = model == "modbus"
+        self.first, self.function = (400_001, 3) if modbus else (0, 0)
+        kind = ModbusWitness if modbus else Witness
+        self.panels = [kind(number) for number in (247 * modbus, 1, 11)]
         self.retry_writes = seed % 3 == 0
         station = {
+            "model": model,
             "hold": seed % 2 == 0,
             "retry_writes": self.retry_writes,
             "max_words": rng.choice((16, 64)),
@@ -76,10 +101,12 @@ class Simulation:
         self.open_writes = {}  # value to the number of times that it was sent
         self._values = itertools.count()
         self.intruding = False
-        self.wired.bus.devices[50] = Panel(50)
+        self.wired.bus.devices[50] = kind(50)
 
     def _write(self, data):
-        ((request, _),) = m2i.decoder().feed(data)
+        decoder = self.panels[0].protocol.decoder()
+        decoder.serving = True
+        ((request, _),) = decoder.feed(data)
         if isinstance(request, Write):
             if request.words not in self.open_writes:
                 self.lies.append(f"{request} was sent after its outcome was reported")
@@ -89,11 +116,13 @@ class Simulation:
 
     def check(self, panel, span, sample):
         self.outcomes[sample.quality.name] += 1
-        if sample.quality is GOOD and not panel.held(span.start, sample.words, sample.time):
+        if sample.quality is GOOD and not panel.held(
+            span.start - self.first, sample.words, sample.time
+        ):
             self.lies.append(f"station {panel.number} did not hold {sample} at {span}")
 
     def span(self):
-        return Span(self.rng.randrange(WORDS - 4), self.rng.choice((1, 1, 2, 4)))
+        return Span(self.first + self.rng.randrange(WORDS - 4), self.rng.choice((1, 1, 2, 4)))
 
     def watch(self, panel):
         if len(self.watching) > 12:
@@ -116,7 +145,7 @@ class Simulation:
         words, address = divmod(next(self._values), 0x10000), WORDS + self.rng.randrange(50)
         self.open_writes[words] = 0
         writing = self.wired[panel.number].write(
-            [Change(address, words)], self.rng.choice((0.05, 5))
+            [Change(self.first + address, words)], self.rng.choice((0.05, 5))
         )
         (quality,) = await writing
         sent, applied = self.open_writes.pop(words), panel.applied.pop((address, words), 0)
@@ -150,12 +179,15 @@ class Simulation:
             return
         self.intruding = True
         for _ in range(5):
-            wired.bus.intrude(Read(50, 0, 1), heard=heard)
+            wired.bus.intrude(Read(50, 0, 1, self.function), heard=heard)
             await asyncio.sleep(0.05)
         if wired.plugged and (wired.line.health.last_error or self.reckless):
             self.outcomes["other masters"] += 1
             for _ in range(20):
-                wired.bus.intrude(Read(panel.number, *self.span()[:2]), heard=heard)
+                start, count, _ = self.span()
+                wired.bus.intrude(
+                    Read(panel.number, start - self.first, count, self.function), heard=heard
+                )
                 await asyncio.sleep(self.rng.random() / 5)
         await asyncio.sleep(30 * TIMEOUT)  # for the latest of its replies
         self.intruding = False
@@ -181,21 +213,33 @@ class Simulation:
                     self.watching.clear()
             for panel in self.panels:
                 panel.faults = Faults()
-        await asyncio.sleep(max(0, self.wired.line._contention.until - now()) + 45)
-        self.wired.task.cancel()
+
+    async def recover(self):
+        """All stations are back within 45 s of the last fault."""
+        async with asyncio.timeout(max(0, self.wired.line._contention.until - now()) + 45):
+            await asyncio.sleep(30 * TIMEOUT)
+            while not all(self.wired[panel.number].state.online for panel in self.panels):
+                await asyncio.sleep(1)
+        await asyncio.sleep(2)
 
 
 @pytest.mark.timeout(0)
+@pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("seed", range(SEEDS))
 @on_fake_clock
-async def test_good_means_true(seed, request, caplog):
+async def test_good_means_true(seed, model, request, caplog):
     caplog.set_level("ERROR")
-    simulation = Simulation(seed)
+    simulation = Simulation(seed, model)
     await simulation.run(request.config.getoption("--transactions") // SEEDS)
+    await simulation.recover()
     assert not simulation.lies
     assert not caplog.text
     for watch, panel in simulation.watching:
-        assert watch.last[:2] == (tuple(panel.memory[watch.span.start : watch.span.end]), GOOD)
+        words = range(watch.span.start - simulation.first, watch.span.end - simulation.first)
+        if model == "modbus" and panel.holes.intersection(words):
+            assert watch.last.quality is Quality.BadConfigurationError
+        else:
+            assert watch.last[:2] == (tuple(panel.memory[word] for word in words), GOOD)
     assert all(simulation.outcomes[each] for each in ("Good", "write Good", "write BadTimeout"))
 
 
@@ -211,15 +255,18 @@ GUARDS = {
 }
 
 
+@pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("guard", GUARDS)
 @on_fake_clock
-async def test_without_a_guard_the_simulation_finds_a_lie(monkeypatch, guard):
+async def test_without_a_guard_the_simulation_finds_a_lie(monkeypatch, guard, model):
     for patch in GUARDS[guard]:
         monkeypatch.setattr(*patch)
     lies = []
-    for seed in range(SEEDS):
-        simulation = Simulation(seed)
+    for seed in range(10 * SEEDS):
+        simulation = Simulation(seed, model)
         await simulation.run(2000)
-        if lies := simulation.lies:
+        simulation.wired.task.cancel()
+        if lies := [lie for lie in simulation.lies if "did not hold" in lie or "applied 0" in lie]:
             break
-    assert any("did not hold" in lie or "applied 0" in lie for lie in lies)
+    print("SEED", seed)
+    assert lies

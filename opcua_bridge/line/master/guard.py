@@ -80,7 +80,7 @@ class Guard:
             self._handshake = list(self._probes[-2:])
 
     def fence(self) -> Read:
-        """Spare probes get every other turn, since some devices ignore a function that they lack."""
+        """Spare probes get every other turn: some devices ignore a function that they lack."""
         spare = self._spare if self._steps // TURN % 2 else ()
         return self.unanswered.fence([*self._probes, *spare])
 

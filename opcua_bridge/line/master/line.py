@@ -25,6 +25,7 @@ from opcua_bridge.protocols.modbus import meaning
 SHORT_TIMEOUT = 0.016  # on top of three turnarounds; a USB adapter may hold bytes this long
 UNKNOWN_TURNAROUND = 0.025  # until any station on the line has been timed
 PATIENT_EVERY = 30.0  # one whole timeout this often costs the living stations about 3%
+BRIEF_PAUSE = 0.005  # telling subscribers may take longer, so it waits for the next request
 REST = 10  # a block that keeps failing rests this many times as long as it held the line
 
 
@@ -350,8 +351,9 @@ class MasterLine(BaseLine):
         if (left := self._wire.settled_at - self._loop.time()) > 0:
             self._publish()
             await asyncio.sleep(left)
-        if self._pause:
+        if self._pause > BRIEF_PAUSE:
             self._publish()
+        if self._pause:
             # Bytes that trail the reply restart the pause, but endless noise must not stop us.
             free_at = self._wire.free_at
             quiet_from = min(max(free_at, self._port.heard_at), free_at + self._pause)

@@ -62,7 +62,7 @@ class ListenerLine(PassiveLine):
                 elif isinstance(message, Refusal):
                     station.health.refusals += 1
                     station.pairing.spoilt()
-                else:
+                elif isinstance(message, Data | Ack):
                     self._overhear(station, message, len(raw))
 
     def _overhear(self, station: OverheardStation, reply: Data | Ack, size: int) -> None:
