@@ -3,9 +3,9 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Collection, Coroutine
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from opcua_bridge.access.logins import Logins
 from opcua_bridge.config import Config
@@ -17,6 +17,9 @@ from opcua_bridge.model.clock import Clock
 from opcua_bridge.model.errors import Failure
 from opcua_bridge.model.plant import Plant
 from opcua_bridge.ua import server as ua_server
+
+if TYPE_CHECKING:
+    from opcua_bridge.alarms.annunciator import Annunciator
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +39,8 @@ class Bridge:
             self.plant, self._clock, config.server.state_dir, _retention(config)
         )
         self._logins = Logins(config.users)
+        self._optional = contextlib.AsyncExitStack()  # what starts only when a file first uses it
+        self._annunciator: Annunciator | None = None
         self._lines: dict[str, BaseLine] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}
 
@@ -43,7 +48,7 @@ class Bridge:
     async def running(self) -> AsyncIterator["Bridge"]:
         config = self.config
         async with contextlib.AsyncExitStack() as stack:
-            stack.push_async_callback(self._stop_lines, self._tasks)
+            stack.push_async_callback(_stop, self._tasks.values())
             self._lines = {line.name: make_line(line, self._context) for line in config.lines}
             self.plant.replace(self._lines.values(), config.catalogs)
             # The servers take their ports first: a second bridge must not touch the lines.
@@ -52,17 +57,34 @@ class Bridge:
             )
             if config.web:
                 from opcua_bridge.web import serve as serve_page
+                from opcua_bridge.web.api import Shown
 
-                page = serve_page(
-                    config.web, self.plant, self._logins, self.server.clients, self.spawn
-                )
+                shown = Shown(self.plant, self.recorder, self.server.clients, self.server.url)
+                page = serve_page(config.web, shown, self._logins, self.spawn)
                 self.web_url = await stack.enter_async_context(page)
             stack.push_async_callback(self.recorder.close)
             await self.recorder.bind()
             for work in (self._clock.run(), self.recorder.run()):
                 stack.callback(self.spawn(work).cancel)
+            await stack.enter_async_context(self._optional)
+            await self._open_alarms(config)
+            await self._bind_optional()
             await self._start_lines()
             yield self
+
+    async def _open_alarms(self, config: Config) -> None:
+        if not self._annunciator and any(each.alarms for each in config.catalogs.values()):
+            from opcua_bridge.alarms.annunciator import Annunciator
+
+            annunciator = Annunciator(self.plant, config.server.state_dir)
+            await annunciator.open()
+            self._optional.push_async_callback(annunciator.close)
+            self._optional.push_async_callback(_stop, [self.spawn(annunciator.run())])
+            self._annunciator = annunciator
+
+    async def _bind_optional(self) -> None:
+        if self._annunciator:
+            await self._annunciator.bind()
 
     async def _start_lines(self) -> None:
         for name, line in self._lines.items():
@@ -81,9 +103,11 @@ class Bridge:
         return task
 
     def load(self) -> int:
-        """How many monitored items there are, and tags beyond those of the start."""
+        """How many monitored items and alarms there are, and tags beyond those of the start."""
         tags = sum(len(catalog.tags) for catalog in self.config.catalogs.values())
-        return self.server.pool.item_count + (tags if self._reloaded else 0)
+        return (
+            self.server.pool.item_count + (tags if self._reloaded else 0) + len(self.plant.alarms)
+        )
 
     def fail(self, error: BaseException) -> None:
         if not self.failed.done():
@@ -96,8 +120,7 @@ class Bridge:
         if config.server != replace(running, **live) or config.web != self.config.web:
             raise Failure(
                 "The endpoint, security, certificates, state_dir, log_file and web need a "
-                "restart to "
-                "change."
+                "restart to change."
             )
         kept = {
             s.name
@@ -107,8 +130,9 @@ class Bridge:
         fresh = [make_line(each, self._context) for each in config.lines if each.name not in kept]
         for line in fresh:
             await line.prepare()  # whatever can fail, fails while nothing has been stopped
+        await self._open_alarms(config)
         previous = list(self._lines.values())
-        await self._stop_lines({n: self._tasks.pop(n) for n in list(self._tasks) if n not in kept})
+        await _stop([self._tasks.pop(name) for name in list(self._tasks) if name not in kept])
         lines = {name: self._lines[name] for name in kept}
         for line in fresh:
             line.inherit(previous)
@@ -117,6 +141,7 @@ class Bridge:
         self._lines = {each.name: lines[each.name] for each in config.lines}
         self.config, self._logins.users, self._reloaded = config, config.users, True
         self.plant.replace(self._lines.values(), config.catalogs)
+        await self._bind_optional()
         await self.server.apply(config.server)
         self.recorder.retention = _retention(config)
         await self.recorder.bind()
@@ -124,12 +149,12 @@ class Bridge:
             "Reloaded %s; %d of %d lines were left running", config.path, len(kept), len(lines)
         )
 
-    @staticmethod
-    async def _stop_lines(tasks: dict[str, asyncio.Task[None]]) -> None:
-        await asyncio.sleep(0)  # a task cancelled before its first step would skip its clean-up
-        for task in tasks.values():
-            task.cancel()
-        await asyncio.gather(*tasks.values(), return_exceptions=True)
+
+async def _stop(tasks: Collection[asyncio.Task[None]]) -> None:
+    await asyncio.sleep(0)  # a task cancelled before its first step would skip its clean-up
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
 
 
 def _retention(config: Config) -> Retention:

@@ -8,7 +8,17 @@ from typing import Annotated
 import typer
 
 from opcua_bridge import __version__
-from opcua_bridge.cli import check, exports, finding, security, service, serving, simulate, values
+from opcua_bridge.cli import (
+    check,
+    exports,
+    finding,
+    history,
+    security,
+    service,
+    serving,
+    simulate,
+    values,
+)
 from opcua_bridge.cli.output import printable
 from opcua_bridge.model.errors import Failure, InputError
 
@@ -45,7 +55,7 @@ def _options(
 
 for command in (
     *(serving.run, serving.demo, check.check, simulate.simulate, finding.scan, finding.diagnose),
-    *(values.read, values.watch, exports.export, exports.schema, service.service),
+    *(values.read, values.watch, history.history, exports.export, exports.schema, service.service),
 ):
     app.command()(command)
 app.command(context_settings={"ignore_unknown_options": True})(values.write)  # -5 is a value

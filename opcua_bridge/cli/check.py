@@ -70,6 +70,8 @@ def _station(station: StationSettings, catalog: Catalog, forecast: "Forecast") -
         "name": station.name,
         "station": station.number,
         "model": station.model,
+        "enabled": station.enabled,
+        "offline_alarm": catalog.offline_alarm,
         "browsable_words": sum(1 for _ in catalog.browsable_words()),
         "whole_memory_ms": whole and _ms(whole),
         "tags": [
@@ -84,6 +86,8 @@ def _station(station: StationSettings, catalog: Catalog, forecast: "Forecast") -
                 "range": tag.range and "{:g}..{:g}".format(*tag.range),
                 "history": tag.history,
                 "description": tag.description,
+                "states": "; ".join(f"{number}={name}" for number, name in tag.states) or None,
+                "alarm": tag.alarm and str(tag.alarm),
             }
             for tag in catalog.tags.values()
         ],
@@ -98,11 +102,22 @@ def _print_line(line: dict[str, Any]) -> None:
                 **station
             )
         )
+        if not station["enabled"]:
+            print("    It is out of service, so nothing is sent to it.")
         if whole := station["whole_memory_ms"]:
             print(
                 f"    Only what clients ask for is polled. Cycle time for all of it: {whole:g} ms."
             )
-        columns = "address", "wire_address", "access", "unit", "range", "description"
+        columns = (
+            "address",
+            "wire_address",
+            "access",
+            "unit",
+            "range",
+            "states",
+            "alarm",
+            "description",
+        )
         print_table(
             (
                 (tag["node_id"], tag["declared"] or tag["type"], *(tag[key] for key in columns))

@@ -75,7 +75,8 @@ def export(
         with progress_bar() as progress:
             nodes = _counted(export_.walk(plant), total, progress)
             if kind == "csv":
-                export_.write_csv(nodes, out, guarded=not verbatim)
+                states = any(t.states for c in loaded.catalogs.values() for t in c.tags.values())
+                export_.write_csv(nodes, out, guarded=not verbatim, states=states)
             else:
                 export_.write_nodeset(nodes, out)
 

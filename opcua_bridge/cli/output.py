@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import math
 import sys
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TextIO
 import typer
 
 from opcua_bridge.model.errors import InputError
+from opcua_bridge.model.text import finite
 
 if TYPE_CHECKING:
     from opcua_bridge.config import Config
@@ -43,16 +43,7 @@ def printable(text: str) -> str:
 
 
 def print_json(result: Any, *, indent: int | None = 2) -> None:
-    print(json.dumps(_finite(result), indent=indent))
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no NaN or infinity, so those go as text."""
-    if isinstance(value, dict):
-        return {key: _finite(each) for key, each in value.items()}
-    if isinstance(value, list):
-        return [_finite(each) for each in value]
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+    print(json.dumps(finite(result), indent=indent))
 
 
 def print_table(rows: Iterable[Sequence[object]], indent: str = "") -> None:
@@ -61,7 +52,9 @@ def print_table(rows: Iterable[Sequence[object]], indent: str = "") -> None:
     widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         padded = (
-            cell + " " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)
+            cell + " " * (width - _width(cell))
+            for cell, width in zip(row, widths, strict=True)
+            if width
         )
         print(indent + "  ".join(padded).rstrip())
 

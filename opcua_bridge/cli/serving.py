@@ -7,6 +7,7 @@ import json
 import logging
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -22,6 +23,7 @@ from opcua_bridge.system.loop import run_loop
 if TYPE_CHECKING:
     from opcua_bridge.bridge import Bridge
     from opcua_bridge.config import Config
+    from opcua_bridge.simulator import plant as simulated
 
 log = logging.getLogger(__name__)
 
@@ -110,6 +112,7 @@ def demo(
                 endpoint=json.dumps(endpoint), web=page, panels=panels, meters=meters
             )
             path.write_text(text, "utf-8")
+            _record_past(path.parent / "state", plant)
             try:
                 await _serve(load(path), trace, stop, lambda bridge: plant.run())
             except Failure as failure:
@@ -117,6 +120,19 @@ def demo(
 
     with logs.logging_to_stderr(), tempfile.TemporaryDirectory() as folder:
         run_loop(serve(Path(folder) / "demo.yaml"))
+
+
+def _record_past(state_dir: Path, plant: "simulated.Plant") -> None:
+    from opcua_bridge.history import store, variant
+
+    now = round(time.time() * store.SECOND)
+    rows = [
+        (name, store.Row(now - ago * store.SECOND, 0, variant.encode("Double", value)))
+        for ago, values in plant.past()
+        for name, value in values.items()
+    ]
+    with contextlib.closing(store.HistoryStore(state_dir / store.FILE_NAME)) as history:
+        history.add(rows, now)
 
 
 async def _serve(

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 WRITE_TIMEOUT = 10.0
 _NOT_WRITTEN = (
-    *(Quality.BadNoCommunication, Quality.BadNotSupported),
+    *(Quality.BadNoCommunication, Quality.BadNotSupported, Quality.BadOutOfService),
     *(Quality.BadConfigurationError, Quality.BadOutOfRange),
 )
 
@@ -124,7 +124,8 @@ def write(
         async with direct.connected(loaded, [named.station], ["master"]) as stations:
             station = stations[named.station]
             (quality,) = await station.write([change], WRITE_TIMEOUT)
-            return quality, station.health.last_error
+            idle = "it is out of service" * (not station.settings.enabled)
+            return quality, idle or station.health.last_error
 
     with logs.logging_to_stderr(logging.ERROR):
         quality, reason = run_loop(send())
@@ -195,14 +196,17 @@ def watch(
 
 
 def _explain(station: Station) -> None:
-    if not station.health.connected:
+    if not station.settings.enabled:
+        warn(f"{station.settings.name} is out of service, since the file has `enabled: false`.")
+    elif not station.health.connected:
         name, cause = station.settings.name, station.health.last_error
         warn(f"{name}: {cause}. `opcua-bridge diagnose` may say why.")
 
 
 def _shown(named: "Named", reading: Reading) -> str:
     text = named.tag.text(reading.value)
-    return "-" if text is None else f"{text} {named.tag.unit or ''}".rstrip()
+    suffix = f"({state})" if (state := named.tag.state(reading.value)) else named.tag.unit or ""
+    return "-" if text is None else f"{text} {suffix}".rstrip()
 
 
 def _record(named: "Named", reading: Reading) -> dict[str, Any]:
@@ -211,6 +215,7 @@ def _record(named: "Named", reading: Reading) -> dict[str, Any]:
         "name": str(named),
         "value": value,
         "unit": named.tag.unit,
+        **({"state": named.tag.state(value)} if named.tag.states else {}),
         "quality": reading.quality.name,
         "time": _time(reading),
     }

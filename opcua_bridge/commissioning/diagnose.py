@@ -41,6 +41,8 @@ async def diagnose(
     line: LineSettings, begin: Callable[[str], None], catalogs: Mapping[str, Catalog] | None = None
 ) -> list[Finding]:
     """`begin` is told each station's name as its turn comes."""
+    if not line.in_service:
+        return []
     try:
         async with open_wire(line.port) as wire:
             if line.role == "master":
@@ -48,7 +50,7 @@ async def diagnose(
             else:
                 heard = await wire.listen(max(LISTEN, min(line.silence, 10)))
             examination, findings = _Examination(wire, line), []
-            for station in line.stations:
+            for station in line.in_service:
                 begin(station.name)
                 if line.role != "master":
                     verdict = _overheard(heard, line, station)
@@ -60,7 +62,7 @@ async def diagnose(
             return findings
     except PortError as error:
         return [
-            Finding(line.name, station.name, error.cause, str(error)) for station in line.stations
+            Finding(line.name, station.name, error.cause, str(error)) for station in line.in_service
         ]
 
 

@@ -96,6 +96,8 @@ def _codecs(type_: str, orders: Sequence[str]) -> list[tuple[int, Codec]]:
 
 def parse_values(tag: Tag, text: str) -> list[Any]:
     """Raises ValueError. An array is its elements with commas between them."""
+    if named := [number for number, name in tag.states if name.casefold() == text.casefold()]:
+        return named[:1]
     count = tag.codec.count
     parts = (
         next(csv.reader([text.strip().strip("[]")], skipinitialspace=True), []) if count else [text]
@@ -140,11 +142,11 @@ async def connected(
                 )
             line = make_line(replace(settings, stations=wanted), Context(on_state))
             tasks.append(asyncio.create_task(line.run()))
-            while not line.health.port_open:
+            while line.stations and not line.health.port_open:
                 await asyncio.sleep(0.01)
                 if line.health.last_error:
                     raise Failure(line.health.last_error)
-            stations |= {station.settings.name: station for station in line.stations.values()}
+            stations |= {station.settings.name: station for station in line.all_stations}
         yield stations
     finally:
         for task in tasks:

@@ -34,7 +34,7 @@ class Forecast(NamedTuple):
 def forecast(line: LineSettings, catalogs: Mapping[str, Catalog]) -> Forecast:
     """Wire time only: a device's own turnaround is not known until it is measured."""
     found = Forecast([], {})
-    for station in line.stations if line.role == "master" else ():
+    for station in line.in_service if line.role == "master" else ():
         catalog, device = catalogs[station.name], device_for(station)
         costs = Costs.of(device, line)
         layout = Layout(device.max_words, device.addresses.areas, station.read_gaps)

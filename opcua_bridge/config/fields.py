@@ -20,6 +20,7 @@ from opcua_bridge.model.codecs import NUMBER_TYPES
 
 MAX_NAME = 200
 MAX_TEXT = 1000
+MAX_STATES = 1000
 POLICIES = ("Basic256Sha256", "Aes128_Sha256_RsaOaep", "Aes256_Sha256_RsaPss")
 MODES = ("SignAndEncrypt", "Sign")
 
@@ -137,6 +138,38 @@ def number(text: str) -> Fraction:
     if not _NUMBER.fullmatch(plain):
         raise ValueError(f"{text!r} is not a number; write it like 400, -2 or 0.1")
     return Fraction(plain)
+
+
+def integer(text: str) -> int:
+    if re.fullmatch(r"0x[0-9a-f]{1,16}", text, re.IGNORECASE):
+        return int(text, 16)
+    if (value := number(text)).denominator != 1:
+        raise ValueError(f"{text!r} is not a whole number")
+    return int(value)
+
+
+def states(value: Any) -> tuple[tuple[int, str], ...]:
+    """A mapping, or a table's `0=Stopped; 1=Running`."""
+    if isinstance(value, str):
+        parts = re.split(r"[;\n]|,(?=\s*-?\w{1,20}\s*[=:])", value)
+        pairs = [re.split("[=:]", part, maxsplit=1) for part in parts if part.strip()]
+    else:
+        pairs = [list(pair) for pair in value.items()] if isinstance(value, dict) else []
+    if not pairs or any(len(pair) != 2 or not str(pair[1]).strip() for pair in pairs):
+        raise ValueError("takes a name for each value: {0: Off, 1: On}, or in a table 0=Off; 1=On")
+    if len(pairs) > MAX_STATES:
+        raise ValueError(f"has more than the limit of {MAX_STATES} names")
+    found: dict[int, str] = {}
+    for key, name in pairs:
+        key = key.strip().lower()
+        if (index := int(_FLAGS[key]) if key in _FLAGS else integer(key)) in found:
+            raise ValueError(f"names {index} twice; keep one")
+        if "=" in name and isinstance(value, str):
+            raise ValueError(f"{name!r} looks like several states; put ; between them")
+        if not -(2**63) <= index < 2**63:
+            raise ValueError(f"{index} is too large to be named")
+        found[index] = scalar(one_line).convert(name)
+    return tuple(found.items())
 
 
 def ratio(text: str) -> Fraction:

@@ -50,7 +50,7 @@ class LineReader:
         if not isinstance(node, Section):
             return None
         role = keys.role if keys else str(node.get("role", "master")).lower()
-        stations = self._stations_of(node, role)
+        stations = self._stations_of(node, role, not keys or keys.enabled)
         if not keys:
             return None
         device = device_for(stations[0] if stations else StationSettings("", 1))
@@ -107,7 +107,7 @@ class LineReader:
                 )
                 break
 
-    def _stations_of(self, line: Section, role: str) -> list[StationSettings]:
+    def _stations_of(self, line: Section, role: str, enabled: bool) -> list[StationSettings]:
         stations: list[StationSettings] = []
         modbus_tcp = str(line.get("port")).lower().startswith("modbus-tcp://")
         if not (nodes := listed(line.get("stations"))):
@@ -116,7 +116,7 @@ class LineReader:
                 "this line needs `stations`, as in [{name: Press1, station: 1}]",
             )
         for node in nodes:
-            if not (read := self._stations.read(node, role, modbus_tcp)):
+            if not (read := self._stations.read(node, role, modbus_tcp, enabled)):
                 continue
             station, self.catalogs[station.name] = read
             number = f"station number {station.number}"

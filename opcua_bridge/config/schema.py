@@ -19,6 +19,7 @@ from opcua_bridge.protocols.modbus import WRITES
 MAX_TAG_WORDS = 10_000
 
 Flag = Annotated[bool, scalar(fields.flag, type="boolean")]
+Number = Annotated[float, scalar(lambda text: float(fields.number(text)), type="number")]
 Name = Annotated[str, scalar(fields.plain_name)]
 Line = Annotated[str, scalar(fields.one_line)]
 Order = Annotated[str, keyword(("low_first", "high_first"))]
@@ -39,6 +40,20 @@ class Keys(BaseModel):
     model_config = ConfigDict(extra="forbid", defer_build=True)
 
 
+class AlarmKeys(Keys):
+    when: Annotated[str, scalar(fields.one_line, type=["string", "number", "boolean"])] | None = (
+        None
+    )
+    high_high: Number | None = None
+    high: Number | None = None
+    low: Number | None = None
+    low_low: Number | None = None
+    deadband: Number = 0.0
+    delay_ms: Annotated[int, whole(0, 86_400_000)] = 0
+    severity: Annotated[int, whole(1, 1000)] = 500
+    message: Annotated[str, scalar(fields.prose)] = ""
+
+
 class TagKeys(Keys):
     name: Annotated[str, scalar(fields.tag_name)] = Field(description="A dot makes a folder")
     address: Line = Field(description="D0100 or D0100.03; for Modbus, 40001")
@@ -57,6 +72,14 @@ class TagKeys(Keys):
     access: TagAccess = "ro"
     history: Flag = False
     poll_ms: Interval | None = None
+    width: Annotated[int, whole(1, 16)] | None = Field(None, description="In bits")
+    states: Annotated[
+        tuple[tuple[int, str], ...], Setting(fields.states, type=["object", "string"])
+    ] = ()
+    invalid: Annotated[list[Line], Listed] = Field([], description="Raw values that mean a fault")
+    clamp: Annotated[str, keyword(("low", "high", "both"))] | None = None
+    alarm: AlarmKeys | None = None
+    publish: Flag = True
 
 
 class TagFileKeys(Keys):
@@ -96,6 +119,10 @@ class StationKeys(Keys):
     unit: Line | None = None
     range: Range | None = None
     history: Flag = False
+    alarm: AlarmKeys | None = None
+    offline_alarm: Flag = False
+    enabled: Flag = True
+    publish: Flag = True
 
 
 class LineKeys(Keys):
@@ -114,6 +141,7 @@ class LineKeys(Keys):
     retries: Annotated[int, whole(0, 10)] = 2
     silence_ms: Annotated[int, whole(10, 86_400_000)] = 5000
     check_bcc: Flag = True
+    enabled: Flag = True
     stations: list[StationKeys] = []
 
 
@@ -171,9 +199,10 @@ def validate(
     run and the user sees every mistake at once.
     """
     what = keys.__name__.removesuffix("Keys").lower().replace("tagfile", "tag file")
+    a = "an" if what in ("alarm", "mqtt") else "a"
     if not isinstance(node, Section):
         example = next(name for name in keys.model_fields if name != "version")
-        problems.add(node.place, f"a {what} is a set of `key: value`, such as `{example}: ...`")
+        problems.add(node.place, f"{a} {what} is a set of `key: value`, such as `{example}: ...`")
         return None
     given = {key: value for key, value in node.items() if key not in nested}
     try:
@@ -186,7 +215,7 @@ def validate(
         if error["type"] == "missing":
             message = f"this {what} needs `{key}`"
         elif error["type"] == "extra_forbidden":
-            message = f"{key!r} is not a key of a {what}; {suggest(key, keys.model_fields)}"
+            message = f"{key!r} is not a key of {a} {what}; {suggest(key, keys.model_fields)}"
         else:
             if inner and isinstance(inner[0], int) and isinstance(node[key], list):
                 place = getattr(node[key][inner[0]], "place", place)
@@ -206,4 +235,5 @@ def json_schema() -> dict[str, Any]:
     for key in ("words", "bits", "writable"):  # a single item may stand without brackets
         field = schema["$defs"]["StationKeys"]["properties"][key]
         field["type"] = ["array", "string", "number"]
+    schema["$defs"]["TagKeys"]["properties"]["invalid"]["type"] = ["array", "string", "number"]
     return {"$schema": GenerateJsonSchema.schema_dialect, **schema}

@@ -9,7 +9,7 @@ from opcua_bridge.config.problems import Problems, Unreadable
 from opcua_bridge.config.schema import StationKeys, TagFileKeys, validate
 from opcua_bridge.config.settings import Table
 from opcua_bridge.config.tables import read_table
-from opcua_bridge.config.tags import TagCollector
+from opcua_bridge.config.tags import TagCollector, with_alarm
 from opcua_bridge.config.tree import Node, Section, Text, located
 from opcua_bridge.devices import MODELS, device_for
 from opcua_bridge.devices.device import Device
@@ -29,10 +29,10 @@ class StationReader:
         self._problems = problems
 
     def read(
-        self, node: Node, role: str, modbus_tcp: bool
+        self, node: Node, role: str, modbus_tcp: bool, line_enabled: bool
     ) -> tuple[StationSettings, Catalog] | None:
         """None if the station lacks its name or number. Its tags are checked all the same."""
-        given = validate(StationKeys, node, self._problems, nested=("tags", "tag_files"))
+        given = validate(StationKeys, node, self._problems, nested=("tags", "tag_files", "alarm"))
         if not isinstance(node, Section):
             return None
         keys = given or StationKeys.model_construct(name="", station=1)
@@ -47,6 +47,7 @@ class StationReader:
             retain=keys.retain,
             range=keys.range,
             modbus_tcp=modbus_tcp,
+            enabled=keys.enabled and line_enabled,
             read_gaps=keys.read_gaps,
             write_functions=tuple(map(int, keys.write_functions)),
         )
@@ -60,6 +61,9 @@ class StationReader:
             for key in ("words", "bits", "writable")
         )
         tags = {tag.name: _described(tag, keys) for tag in device.tags}
+        if "alarm" in device.keys:  # on the first reading that it brings
+            first = device.tags[0].name
+            tags[first] = with_alarm(tags[first], node, self._problems)
         if "tags" in device.keys:
             tags |= self._tags(node, TagCollector(keys, device, role == "listen", self._problems))
         catalog = Catalog(
@@ -72,6 +76,8 @@ class StationReader:
             listed=not everything,
             listed_only=keys.expose == "listed",
             poll=keys.poll_ms / 1000,
+            offline_alarm=keys.offline_alarm,
+            publish=keys.publish,
         )
         if device.has_holes:
             settings = replace(settings, landmark=_landmark(catalog))
@@ -82,7 +88,7 @@ class StationReader:
             self._problems.add(node.at(key), message)
 
         for key in node.keys() & _MODELS_KEYS - device.keys:
-            for_a_tag = key in ("unit", "range", "history")
+            for_a_tag = key in ("unit", "range", "history", "alarm")
             hint = "put it on a tag" if for_a_tag else "remove it"
             refuse(key, f"`{key}` is not for a station of model {keys.model}; {hint}")
         if keys.station not in device.numbers:

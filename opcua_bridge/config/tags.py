@@ -1,9 +1,11 @@
 """A station's tags: what each set of keys means, and whether the names go together."""
 
+from dataclasses import replace
 from fractions import Fraction
 
+from opcua_bridge.config import meanings
 from opcua_bridge.config.problems import Place, Problems
-from opcua_bridge.config.schema import StationKeys, TagKeys, validate
+from opcua_bridge.config.schema import AlarmKeys, StationKeys, TagKeys, validate
 from opcua_bridge.config.tables.kepware import KepwareRow
 from opcua_bridge.config.tree import Node, Section
 from opcua_bridge.devices.device import Device
@@ -12,6 +14,7 @@ from opcua_bridge.model.codecs import (
     HIGH_WORD_FIRST,
     NUMBER_TYPES,
     SWAPPED,
+    BitField,
     Bits,
     Codec,
     Coils,
@@ -23,7 +26,18 @@ from opcua_bridge.model.reading import Span
 from opcua_bridge.model.tag import Tag
 
 _RESERVED = ("Diagnostics", "Words")
-_ONLY_FOR_NUMBERS = ("scale", "offset", "range", "unit")
+_ONLY_FOR_NUMBERS = ("scale", "offset", "range", "unit", "invalid")
+
+
+def with_alarm(tag: Tag, node: Section, problems: Problems) -> Tag:
+    if "alarm" not in node or not (keys := validate(AlarmKeys, node["alarm"], problems)):
+        return tag
+    try:
+        if keys.model_fields_set == node["alarm"].keys():  # else a mistake is reported already
+            return replace(tag, alarm=meanings.alarm(keys, tag))
+    except ValueError as error:
+        problems.add(node.at("alarm"), f"{tag.name}: `alarm` {error}")
+    return tag
 
 
 class TagCollector:
@@ -40,7 +54,7 @@ class TagCollector:
         self._folders: dict[str, Place] = {}
 
     def add(self, node: Node, order_stated: bool = True) -> None:
-        keys = validate(TagKeys, node, self._problems)
+        keys = validate(TagKeys, node, self._problems, nested=("alarm",))
         if not keys or not isinstance(node, Section):
             return
         self._claim(keys.name, node.at("name"))
@@ -52,9 +66,8 @@ class TagCollector:
         if "type" in node and not keys.type:
             return  # reported already, and guessing the type would add mistakes that are not there
         area = self._addresses.area(address.word)
-        keys.type = keys.type or (
-            "bool" if address.bit is not None or (area and area.holds_bits) else "uint16"
-        )
+        is_bit = (address.bit is not None and "width" not in node) or (area and area.holds_bits)
+        keys.type = keys.type or ("bool" if is_bit else "uint16")
         wide = keys.type in NUMBER_TYPES and NUMBER_TYPES[keys.type].words > 1
         unsaid = isinstance(node, KepwareRow) and not (order_stated or keys.order)
         if wide and unsaid and self._addresses.orders:
@@ -67,6 +80,8 @@ class TagCollector:
         for key, message in self._mistakes(keys, address, node):
             self._problems.add(node.at(key), f"{keys.name}: {message}")
         span, codec = self._layout(keys, address)
+        if keys.invalid and isinstance(codec, Numbers | BitField):
+            codec = self._with_invalid(codec, keys, node)
         name = self._addresses.name
         if not area or span.end > area.end:
             self._problems.add(
@@ -81,7 +96,7 @@ class TagCollector:
             )
         poll = keys.poll_ms / 1000 if keys.poll_ms else None
         writable = keys.access == "rw"
-        self.tags[keys.name] = Tag(
+        tag = Tag(
             name=keys.name,
             span=span,
             codec=codec,
@@ -91,7 +106,29 @@ class TagCollector:
             description=keys.description,
             history=keys.history,
             poll=poll,
+            states=keys.states,
+            clamp=keys.clamp or "",
+            publish=keys.publish,
         )
+        try:
+            if tag.states:
+                meanings.check_states(tag)
+        except ValueError as error:
+            self._problems.add(node.at("states"), f"{tag.name}: `states` {error}")
+        self.tags[tag.name] = with_alarm(tag, node, self._problems)
+
+    def _with_invalid(self, codec: Numbers | BitField, keys: TagKeys, node: Section) -> Codec:
+        number = codec if isinstance(codec, Numbers) else codec.number
+
+        def having(number: Numbers) -> Numbers | BitField:
+            return replace(codec, number=number) if isinstance(codec, BitField) else number
+
+        try:
+            values = meanings.invalid(keys.invalid, having(replace(number, scaling=None)))
+        except ValueError as error:
+            self._problems.add(node.at("invalid"), f"{keys.name}: invalid: {error}")
+            return codec
+        return having(replace(number, invalid=values))
 
     def _mistakes(self, keys: TagKeys, address: Address, node: Section) -> list[tuple[str, str]]:
         type_, name, found = keys.type, self._addresses.name(address), []
@@ -104,7 +141,12 @@ class TagCollector:
             found.append((key, f"`{key}` is not for model {self._station.model}; use `{other}`"))
         if type_ == "bool" and bit is None:
             found.append(("address", f"a bool needs a bit, such as {name}.00"))
-        if type_ != "bool" and bit is not None:
+        if keys.width:
+            if type_ not in ("uint16", "int16") or keys.count or (area and area.holds_bits):
+                found.append(("width", "`width` is for a single uint16 or int16 in a word"))
+            elif (bit or 0) + keys.width > 16:
+                found.append(("width", f"{keys.width} bits from {name} reach past the word's end"))
+        elif type_ != "bool" and bit is not None and "width" not in node:
             found.append(("address", f"{name} is a bit, so its type can only be bool"))
         if type_ == "string" and "length" not in node:
             found.append(("type", "a string needs `length`, in bytes"))
@@ -115,6 +157,9 @@ class TagCollector:
                     found.append((key, f"`{key}` is only for a string{hint}"))
         if type_ not in NUMBER_TYPES:
             found += [(k, f"`{k}` is only for numbers") for k in _ONLY_FOR_NUMBERS if k in node]
+        scaled = keys.scale is not None or keys.offset is not None
+        if keys.clamp and (keys.count or not (keys.range and scaled)):
+            found.append(("clamp", "`clamp` is for a single scaled value that has a `range`"))
         if keys.access == "rw" and self._listening:
             found.append(("access", "a line with `role: listen` never writes; remove `access`"))
         return found
@@ -138,6 +183,8 @@ class TagCollector:
         number, scaling = NUMBER_TYPES[type_], None
         if keys.scale is not None or keys.offset is not None:
             scaling = Scaling.of(keys.scale or Fraction(1), keys.offset or Fraction(0))
+        if keys.width and number.words == 1:
+            return Span(word), BitField(bit, keys.width, Numbers(number, scaling=scaling))
         high_first = (keys.word_order or station.word_order) == "high_first"
         high_first |= order in HIGH_WORD_FIRST
         span = Span(word, number.words * count, number.words)

@@ -6,7 +6,7 @@ from typing import Any
 
 from opcua_bridge.devices.device import Ask, Device, Recognised
 from opcua_bridge.model.codecs import Bits, Words
-from opcua_bridge.model.reading import GOOD, Change, Quality, Rejected, Span
+from opcua_bridge.model.reading import GOOD, OVER, UNDER, Change, Quality, Rejected, Span
 from opcua_bridge.model.settings import PortSettings, StationSettings
 from opcua_bridge.model.tag import Tag
 from opcua_bridge.protocols import modbus, modbus_rtu, modbus_tcp
@@ -17,11 +17,9 @@ _REGISTERS = Span(0, 4, unit=4)
 # Too far from the registers for one request to cover both.
 _OUTPUTS = Span(8)
 
-_HIGH = Quality.UncertainEngineeringUnitsExceededHigh
-_LOW = Quality.UncertainEngineeringUnitsExceededLow
 _MARKERS = {
-    "old": {9999: _HIGH, -1999: _LOW},
-    "new": {30000: _HIGH, 30001: _HIGH, 30002: _HIGH, -30000: _LOW, -30001: _LOW},
+    "old": {9999: OVER, -1999: UNDER},
+    "new": {30000: OVER, 30001: OVER, 30002: OVER, -30000: UNDER, -30001: UNDER},
 }
 _MODES = ("standard", "scale", "frequency")
 
@@ -48,7 +46,7 @@ class _Field:
         value, quality = raw / 10**decimals, _MARKERS[self.firmware].get(raw, GOOD)
         if self.range and self.firmware == "old" and _MODES[mode] == "scale":
             # In place of a measuring error, it sends its L-SC or H-SC setting.
-            quality = dict(zip(self.range, (_LOW, _HIGH), strict=True)).get(value, quality)
+            quality = dict(zip(self.range, (UNDER, OVER), strict=True)).get(value, quality)
         return value, quality
 
     def encode(self, values: Sequence[Any], start: int, first: int) -> Change:
@@ -59,7 +57,7 @@ class Meter(Device):
     protocol: WireProtocol = modbus_rtu
     ua_type = "Mt4MeterType"
     noun = "Meter"
-    keys = frozenset({"firmware", "unit", "range", "history"})
+    keys = frozenset({"firmware", "unit", "range", "history", "alarm"})
     max_words = _REGISTERS.length
     numbers = range(1, 100)
     most_on_a_line = 31

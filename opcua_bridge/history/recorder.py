@@ -1,6 +1,7 @@
 """Recording the tags that have `history: true`, whether or not a client is connected."""
 
 import asyncio
+import contextlib
 import logging
 import sqlite3
 import time
@@ -13,6 +14,7 @@ from opcua_bridge.history import variant
 from opcua_bridge.history.store import FILE_NAME, SECOND, HistoryStore, Row
 from opcua_bridge.history.timeline import Batch, Rows, Timeline
 from opcua_bridge.model.clock import STEP, Clock, shown
+from opcua_bridge.model.events import Event
 from opcua_bridge.model.pacing import paced
 from opcua_bridge.model.plant import Plant
 from opcua_bridge.model.reading import HELD, Quality, Sample, is_bad
@@ -76,12 +78,15 @@ class Recorder:
         self._path = state_dir / FILE_NAME
         self._recordings: dict[str, _Recording] = {}
         self._pending: Rows = []
+        self._events: list[Event] = []
         self._before_steps: list[Batch] = []
+        self._reader = ThreadPoolExecutor(1, "history-reader")  # a long read must not hold up rows
         self._disk = ThreadPoolExecutor(1, "history")
         self._timeline: Timeline | None = None
         self._lost_from: int | None = None  # rows from then on did not reach the disk
         self._warned = False
         clock.before_step.append(self._before_step)
+        plant.event_listeners.append(self.keep)
 
     async def bind(self) -> None:
         """Record what the plant now has."""
@@ -101,6 +106,11 @@ class Recorder:
         async for name, source in paced(wanted.items()):
             if name not in self._recordings:
                 self._recordings[name] = _Recording(name, source, self)
+
+    def keep(self, event: Event) -> None:
+        if self._plant.keeps_events and len(self._events) < MOST_PENDING:
+            self._clock.now()  # so that it is not counted before a step that it follows
+            self._events.append(event)
 
     def add(self, name: str, status: int, value: bytes, when: float | None) -> None:
         """A value that was kept from earlier, or from before a step, stands from now."""
@@ -125,7 +135,7 @@ class Recorder:
                     recording.repeat()
             behind = self._timeline and self._timeline.behind
             due = now > alive_at or self._lost_from or self._before_steps or behind
-            if self._pending or (self._recordings and due):
+            if self._pending or self._events or (self._plant.keeps_events and due):
                 alive_at = now + ALIVE_EVERY
                 await self._flush()
             if self._timeline and now > prune_at and not await self._prune(self._timeline):
@@ -136,24 +146,30 @@ class Recorder:
             recording.watch.cancel()
             if recording.last and not is_bad(recording.last[0]):
                 recording.gap(Quality.BadShutdown)
-        if self._pending or self._before_steps:
+        if self._pending or self._events or self._before_steps:
             await self._flush()
         if self._timeline:
             await self._on_disk(self._timeline.store.close)
         self._disk.shutdown()
+        self._reader.shutdown(wait=False, cancel_futures=True)
 
     async def query(self, read: Callable[[HistoryStore], T]) -> T:
         """Raises Unavailable."""
         await self._flush()
-        if not (timeline := self._timeline):
+        if not self._timeline:
             raise Unavailable
+
+        def reading() -> T:
+            with contextlib.closing(HistoryStore(self._path, read_only=True)) as store:
+                return read(store)
+
         try:
-            return await self._on_disk(lambda: read(timeline.store))
+            return await asyncio.get_running_loop().run_in_executor(self._reader, reading)
         except sqlite3.Error as error:
             raise Unavailable from error
 
     def _before_step(self, until: float) -> None:
-        if self._pending or self._recordings:
+        if self._pending or self._plant.keeps_events:
             self._before_steps.append(self._batch(until))
 
     def _batch(self, until: float) -> Batch:
@@ -164,8 +180,8 @@ class Recorder:
                 if recording.last:
                     rows += (name, hole), (name, Row(now, *recording.last))
             rows.sort(key=lambda each: each[1].time)
-        self._lost_from = None
-        return Batch(rows, now, _micros(self._clock.stepped))
+        self._lost_from, events, self._events = None, self._events, []
+        return Batch(rows, now, _micros(self._clock.stepped), events)
 
     async def _flush(self) -> None:
         latest = self._batch(self._clock.now())

@@ -1,10 +1,12 @@
 """The history file. Every method blocks, and runs in one thread."""
 
-from collections.abc import Iterable, Mapping
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
-from opcua_bridge.model.storage import open_database
+from opcua_bridge.model.events import Event
+from opcua_bridge.system.database import open_database, open_to_read
 
 FORMAT_VERSION = 1
 FILE_NAME = "history.sqlite"
@@ -18,8 +20,18 @@ CREATE TABLE IF NOT EXISTS samples (
     tag INTEGER, time INTEGER, status INTEGER NOT NULL, value BLOB NOT NULL,
     PRIMARY KEY (tag, time)) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS alive (id INTEGER PRIMARY KEY CHECK (id = 1), time INTEGER NOT NULL)"""
-# A file may lack it, and a release that does not know it is none the worse, so it is format 1 too.
+# A file may lack these, and a release that ignores them is none the worse: it is format 1 too.
+_EVENTS = """
+CREATE TABLE IF NOT EXISTS events (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, time INTEGER NOT NULL, station TEXT NOT NULL,
+    kind TEXT NOT NULL, fields TEXT NOT NULL);
+CREATE INDEX IF NOT EXISTS events_by_time ON events (time)"""
 _UNSEEN = "CREATE TABLE IF NOT EXISTS unseen (start INTEGER PRIMARY KEY, end INTEGER NOT NULL)"
+
+
+_KINDS: dict[str, Callable[..., Event]] = {kind.__name__: kind for kind in get_args(Event)}
+
+Mark = tuple[int, int]  # an event's time and number, which together put it in order
 
 
 class Row(NamedTuple):
@@ -29,8 +41,12 @@ class Row(NamedTuple):
 
 
 class HistoryStore:
-    def __init__(self, path: Path) -> None:
-        self._db = open_database(path, FORMAT_VERSION, _SCHEMA, durable=False)
+    def __init__(self, path: Path, *, read_only: bool = False) -> None:
+        if read_only:
+            self._db = open_to_read(path, FORMAT_VERSION)
+        else:
+            self._db = open_database(path, FORMAT_VERSION, _SCHEMA, durable=False)
+            self._db.executescript(_EVENTS)
         self._ids: dict[str, int] = dict(self._db.execute("SELECT name, id FROM tags"))
 
     def close(self) -> None:
@@ -78,6 +94,56 @@ class HistoryStore:
         ends = start, step * FAR if until is None else until
         return list(map(Row._make, self._db.execute(query, (self._ids.get(name), *ends, limit))))
 
+    def has(self, name: str) -> bool:
+        return name in self._ids
+
+    def scan(self, name: str, start: int, step: int, until: int | None = None) -> Iterator[Row]:
+        """All such rows, fetched in ever larger pages."""
+        size = 2
+        while rows := self.rows(name, start, step, size, until):
+            yield from rows
+            if len(rows) < size:
+                return
+            start, size = rows[-1].time + step, min(8 * size, 2048)
+
+    def good_values(self, name: str, start: int, end: int) -> tuple[bytes, int, int]:
+        """The period's Good values joined, which is far quicker than rows; and two counts: of them,
+        and of all its rows."""
+        query = (
+            "SELECT group_concat(iif(status, '', hex(value)), ''), total(status = 0), count(*) "
+            "FROM samples WHERE tag = ? AND time >= ? AND time < ?"
+        )
+        text, good, rows = self._db.execute(query, (self._ids.get(name), start, end)).fetchone()
+        return bytes.fromhex(text or ""), int(good), rows
+
+    def add_events(self, events: Iterable[Event]) -> None:
+        def row(event: Event) -> tuple[int, str, str, str]:
+            fields = event._asdict()
+            time = round(fields.pop("time") * SECOND)
+            return time, event.station, type(event).__name__, json.dumps(fields)
+
+        with self._db:
+            self._db.executemany("INSERT INTO events VALUES (NULL, ?, ?, ?, ?)", map(row, events))
+
+    def events(self, after: Mark, step: int, until: int, limit: int) -> list[tuple[Mark, Event]]:
+        """Those past `after` and before `until`, in the direction of `step`."""
+        past, before, order = (">", "<", "ASC") if step > 0 else ("<", ">", "DESC")
+        query = (
+            f"SELECT time, id, kind, fields FROM events WHERE (time, id) {past} (?, ?) "
+            f"AND time {before} ? ORDER BY time {order}, id {order} LIMIT ?"
+        )
+        return [
+            ((time, number), _KINDS[kind](time=time / SECOND, **json.loads(fields)))
+            for time, number, kind, fields in self._db.execute(query, (*after, until, limit))
+        ]
+
+    def last_event(self) -> int:
+        return self._db.execute("SELECT max(id) FROM events").fetchone()[0] or 0
+
+    def shift_events(self, after: int, by: int) -> None:
+        with self._db:
+            self._db.execute("UPDATE events SET time = time + ? WHERE id > ?", (by, after))
+
     def standing_at(self, time: int) -> dict[str, Row]:
         """Each tag's last row up to that time."""
         return {name: row for name in self._ids for row in self.rows(name, time, -1, 1)}
@@ -115,12 +181,16 @@ class HistoryStore:
             self._db.execute(last_of_few, (tag, start, end, PRUNED_AT_ONCE)).fetchone()
             for tag in self._ids.values()
         ]
+        events = "FROM events WHERE time >= ? AND time < ?"
+        of_events = last_of_few.replace(period, events)
+        found.append(self._db.execute(of_events, (start, end, PRUNED_AT_ONCE)).fetchone())
         if not (ends := [time for time, count in found if count]):
             return False
         last = min((time for time, count in found if count == PRUNED_AT_ONCE), default=min(ends))
         with self._db:
             periods = ((tag, start, last + 1) for tag in self._ids.values())
             self._db.executemany(f"DELETE {period}", periods)
+            self._db.execute(f"DELETE {events}", (start, last + 1))
         self._db.executescript("PRAGMA incremental_vacuum")
         return True
 

@@ -11,11 +11,13 @@ stood at its end is closed by a Bad row. Three rules follow:
 
 from array import array
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from opcua_bridge.history.store import FAR, SECOND, HistoryStore, Row
 from opcua_bridge.history.variant import NULL
 from opcua_bridge.model.clock import EARLIEST, STEP
+from opcua_bridge.model.events import Event
 from opcua_bridge.model.reading import Quality, is_bad
 
 CORRECTABLE_FOR = 86_400 * SECOND  # a clock that has stood for longer is taken to have been right
@@ -32,6 +34,7 @@ class Batch(NamedTuple):
     rows: Rows
     until: int
     stepped: int  # the clock's steps before these rows, added up
+    events: Sequence[Event] = ()
 
 
 class Timeline:
@@ -55,6 +58,8 @@ class Timeline:
             self._step(batch.stepped - self._stepped)
             self._stepped = batch.stepped
         self._record(batch.rows, batch.until)
+        if batch.events:
+            self.store.add_events(batch.events)
 
     def prune(self, age: int, most_bytes: int) -> bool:
         """Drop a few of the rows that are too old, or over size. True if more may be due."""
@@ -68,7 +73,7 @@ class Timeline:
         self.store.note_unseen(self.previous_end or time, time)
         self.began = self._now = time
         self._times: dict[str, array[int]] | None = defaultdict(lambda: array("q"))  # of its rows
-        self._count = 0
+        self._count, self._events_before = 0, self.store.last_event()
         self._look_ahead()
 
     def _look_ahead(self) -> None:
@@ -83,6 +88,7 @@ class Timeline:
         if self._times is not None and self._was_wrong(step):
             step = max(step, (self.previous_end or 0) + 2 - self.began)  # after its closing rows
             self.store.shift(self._times, step)
+            self.store.shift_events(self._events_before, step)
             self.began, self._now, self._times = self.began + step, self._now + step, None
             self._standing = {n: r._replace(time=r.time + step) for n, r in self._standing.items()}
             self.store.note_unseen(self.previous_end or self.began, self.began)

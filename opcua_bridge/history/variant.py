@@ -1,6 +1,7 @@
 """A value as history holds it: an OPC UA binary Variant, so that it can be served as it is."""
 
 import struct
+from collections.abc import Sequence
 from typing import Any
 
 NULL = b"\0"
@@ -26,6 +27,19 @@ def encode(kind: str, value: Any) -> bytes:
         texts = (text.encode(errors="replace") for text in elements)
         return head + b"".join(_LENGTH.pack(len(text)) + text for text in texts)
     return head + struct.pack(f"<{len(elements)}{_FORMATS[code]}", *elements)
+
+
+def numbers(joined: bytes, count: int) -> Sequence[float] | None:
+    """Of that many Variants, end to end. None unless all are single numbers of one type."""
+    code = joined[0]
+    if not 0 < code < _STRING:
+        return None
+    size = 1 + struct.calcsize(f"<{_FORMATS[code]}")
+    if joined[::size] != bytes([code]) * count:
+        return None
+    data = bytearray(joined)
+    del data[::size]
+    return struct.unpack(f"<{count}{_FORMATS[code]}", data)
 
 
 def decode(data: bytes) -> tuple[str, Any]:

@@ -51,7 +51,12 @@ class BaseStation(ABC):
         self._announced: bool | None = None
 
     def watch(
-        self, span: Span, interval: float, deliver: Callable[[Sample], None], every: bool = False
+        self,
+        span: Span,
+        interval: float,
+        deliver: Callable[[Sample], None],
+        every: bool = False,
+        eager: bool = False,
     ) -> Subscriber:
         subscriber = Subscriber(span, 0.0, deliver, every, self.memory.remove)
         self.memory.add(subscriber)
@@ -89,8 +94,22 @@ class BaseStation(ABC):
         return future
 
 
+class IdleStation(BaseStation):
+    """`enabled: false`."""
+
+    def __init__(self, settings: StationSettings, context: Context) -> None:
+        super().__init__(settings, context, hold=False, pieced=None)
+        self.memory.begin_outage(Quality.BadOutOfService)
+
+    def write(self, changes: Sequence[Change], timeout: float) -> asyncio.Future[list[Quality]]:
+        return self._settled([Quality.BadOutOfService] * len(changes))
+
+    def lose(self, reason: str) -> None:
+        pass
+
+
 class BaseLine(ABC):
-    stations: Mapping[int, BaseStation]
+    stations: Mapping[int, BaseStation]  # those in service, by number
 
     def __init__(self, settings: LineSettings, context: Context) -> None:
         self.settings = settings
@@ -100,6 +119,12 @@ class BaseLine(ABC):
         self._port = Port(settings, device_for(settings.stations[0]).protocol, context.on_frame)
         self._contention = Contention(settings.name)
         self._window_start = self._restored_at = self._loop.time()
+        self._idle = {s.number: IdleStation(s, context) for s in settings.stations if not s.enabled}
+
+    @property
+    def all_stations(self) -> Sequence[Station]:
+        by_number = {**self.stations, **self._idle}
+        return [by_number[each.number] for each in self.settings.stations]
 
     @property
     def trace(self) -> Sequence[Frame]:
@@ -117,6 +142,8 @@ class BaseLine(ABC):
     async def run(self) -> None:
         """Until cancelled. A defect restarts the line, and its values are Bad meanwhile."""
         port, opener = self.settings.port, self._context.opener
+        if not self.stations:  # the port is left for others
+            await self._loop.create_future()
         try:
             while True:
                 try:

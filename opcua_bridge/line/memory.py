@@ -31,6 +31,7 @@ class Subscriber:
     deliver: Callable[[Sample], None]
     every: bool
     on_cancel: Callable[["Subscriber"], None] | None
+    eager: bool = False
     last: Sample = _NOTHING
     due: float = -math.inf
 
@@ -229,7 +230,7 @@ class Memory:
                     subscriber.every and sample.words
                 ):
                     continue
-                if at < subscriber.due:  # polled faster for someone else
+                if at < subscriber.due and not subscriber.eager:  # polled faster for someone else
                     again = True
                     continue
             # Half an interval of slack lets a jittery poll through, but not a faster one.

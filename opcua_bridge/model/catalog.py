@@ -7,9 +7,11 @@ from functools import cached_property
 
 from opcua_bridge.model.address import Address, AddressMap, AddressSet
 from opcua_bridge.model.codecs import NUMBER_TYPES, Bits, Codec, Coils, Numbers
+from opcua_bridge.model.events import AlarmSettings
 from opcua_bridge.model.reading import Span
 from opcua_bridge.model.tag import Tag
 
+OFFLINE_ALARM = "Diagnostics.Alarm"
 MOST_REMEMBERED = 10_000  # raw words and bits, since clients that poll name them again and again
 
 _WORD = Numbers(NUMBER_TYPES["uint16"])
@@ -27,6 +29,8 @@ class Catalog:
     listed: bool  # the file says what is browsable; if not, everything is
     listed_only: bool
     poll: float
+    offline_alarm: bool = False
+    publish: bool = True
     _remembered: dict[str, Tag] = field(default_factory=dict)
 
     def find(self, name: str, *, remember: bool = False) -> Tag | None:
@@ -73,6 +77,14 @@ class Catalog:
     def interval(self, tag: Tag) -> float:
         """How often to poll for history, and for a client that names no interval."""
         return tag.poll or self.poll
+
+    @cached_property
+    def alarms(self) -> dict[str, AlarmSettings]:
+        """By the name that the NodeId has after the station's."""
+        found = {f"{tag.name}.Alarm": tag.alarm for tag in self.tags.values() if tag.alarm}
+        return found | (
+            {OFFLINE_ALARM: AlarmSettings(when=0, severity=800)} if self.offline_alarm else {}
+        )
 
     @cached_property
     def folders(self) -> dict[str, dict[str, None]]:

@@ -38,6 +38,10 @@ ORDERS = ("ABCD", "CDAB", "BADC", "DCBA")
 HIGH_WORD_FIRST, SWAPPED = ("ABCD", "BADC"), ("BADC", "DCBA")
 
 
+class _NoMeasurement(Exception):
+    pass
+
+
 class Codec(Protocol):
     @property
     def kind(self) -> str:
@@ -103,6 +107,7 @@ class Numbers:
     high_first: bool = False
     scaling: Scaling | None = None
     order: str = ""  # one of ORDERS, for a model that has them; `high_first` agrees with it
+    invalid: tuple[float, ...] = ()  # raw values by which the device says "no measurement"
     first_bit = None
 
     @property
@@ -126,12 +131,16 @@ class Numbers:
             return [self._number(words[i : i + size]) for i in range(0, len(words), size)], GOOD
         except ValueError:
             return None, Quality.BadDataEncodingInvalid
+        except _NoMeasurement:
+            return None, Quality.BadSensorFailure
 
     def _number(self, words: Words) -> float:
         raw: Any = words[0]
         if self.type.format != "<H":
             ordered = words[::-1] if self.high_first else words
             (raw,) = struct.unpack(self.type.format, struct.pack(f"<{len(words)}H", *ordered))
+        if self.invalid and (raw if raw == raw else math.nan) in self.invalid:
+            raise _NoMeasurement
         if self.type.bcd:
             if not (digits := f"{raw:x}").isdecimal():
                 raise ValueError(digits)
@@ -159,6 +168,38 @@ class Numbers:
             raise Rejected(Quality.BadOutOfRange, f"{value} does not fit the type") from None
         words = struct.unpack(f"<{self.type.words}H", packed)
         return words[::-1] if self.high_first else words
+
+
+@dataclass(frozen=True, slots=True)
+class BitField:
+    """A number in `width` bits of one word."""
+
+    first_bit: int
+    width: int
+    number: Numbers  # of one word, into which the field is widened
+    count = None
+
+    @property
+    def kind(self) -> str:
+        return self.number.kind
+
+    def __str__(self) -> str:
+        return f"{self.number} in {self.width} bits"
+
+    def decode(self, words: Words) -> tuple[Any, Quality]:
+        return self.number.decode((self._widened(words[0] >> self.first_bit),))
+
+    def encode(self, values: Sequence[Any], start: int, first: int) -> Change:
+        (word,) = self.number.encode(values, start, 0).words
+        if self._widened(word) != word:
+            raise Rejected(Quality.BadOutOfRange, f"{values[0]} does not fit {self.width} bits")
+        mask = (1 << self.width) - 1 << self.first_bit
+        return Change(start, (word << self.first_bit & mask,), (mask,))
+
+    def _widened(self, bits: int) -> int:
+        bits &= (1 << self.width) - 1
+        negative = self.number.type.kind == "Int16" and bits >> self.width - 1
+        return bits - (1 << self.width) & ALL_BITS if negative else bits
 
 
 @dataclass(frozen=True, slots=True)

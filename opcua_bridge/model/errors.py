@@ -18,8 +18,8 @@ class InputError(Exception):
 
 def explained(error: OSError) -> str:
     """The system's own words, which asyncio replaces with the call that failed."""
-    if sys.platform == "win32" and (number := error.winerror or error.errno or 0) >= _WINSOCK:
-        return ctypes.FormatError(number).rstrip(".")
+    if sys.platform == "win32" and (error.winerror or (error.errno or 0) >= _WINSOCK):
+        return ctypes.FormatError(error.winerror or error.errno).rstrip(".")
     return os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or ""
 
 

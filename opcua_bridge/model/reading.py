@@ -26,11 +26,14 @@ class Quality(IntEnum):
     BadTypeMismatch = 0x80740000
     BadConfigurationError = 0x80890000
     BadDeviceFailure = 0x808B0000
+    BadSensorFailure = 0x808C0000
     BadOutOfService = 0x808D0000
     BadDataLost = 0x809D0000
 
 
 GOOD = Quality.Good
+OVER = Quality.UncertainEngineeringUnitsExceededHigh
+UNDER = Quality.UncertainEngineeringUnitsExceededLow
 HELD = Quality.UncertainNoCommunicationLastUsableValue
 
 

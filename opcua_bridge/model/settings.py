@@ -49,6 +49,7 @@ class StationSettings:
     modbus_tcp: bool = False  # its line's port is
     read_gaps: bool = True
     write_functions: tuple[int, ...] = (5, 6, 15, 16)
+    enabled: bool = True  # as its line is
     # A word that probably exists, with the next. A reload that only moves it restarts nothing.
     landmark: int | None = field(default=None, compare=False)
 
@@ -64,3 +65,7 @@ class LineSettings:
     retries: int = 2
     silence: float = 5.0
     check_bcc: bool = True
+
+    @property
+    def in_service(self) -> tuple[StationSettings, ...]:
+        return tuple(station for station in self.stations if station.enabled)

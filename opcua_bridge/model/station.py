@@ -1,7 +1,7 @@
 """The narrow waist: all that the servers and commands know of a station and its line."""
 
 import asyncio
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -50,9 +50,17 @@ class Station(Protocol):
     polled: bool  # False where the far end decides when values arrive
 
     def watch(
-        self, span: Span, interval: float, deliver: Callable[[Sample], None], every: bool = False
+        self,
+        span: Span,
+        interval: float,
+        deliver: Callable[[Sample], None],
+        every: bool = False,
+        eager: bool = False,
     ) -> Watch:
-        """Deliver the first sample, then each changed one (or `every` one), until cancelled."""
+        """Deliver the first sample, then each changed one (or `every` one), until cancelled.
+
+        An `eager` watch also gets the changes that others' faster polls bring.
+        """
 
     def cached(self, span: Span, max_age: float) -> Sample | None:
         """What `read` would return, if that needs no request."""
@@ -68,8 +76,8 @@ class Line(Protocol):
     health: LineHealth
 
     @property
-    def stations(self) -> Mapping[int, Station]:
-        """By station number."""
+    def all_stations(self) -> Sequence[Station]:
+        """Those out of service too."""
 
     @property
     def trace(self) -> Sequence[Frame]:

@@ -5,7 +5,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from opcua_bridge.model.codecs import Codec, shortest_float32
-from opcua_bridge.model.reading import GOOD, Change, Quality, Reading, Rejected, Sample, Span
+from opcua_bridge.model.events import AlarmSettings
+from opcua_bridge.model.reading import (
+    GOOD,
+    OVER,
+    UNDER,
+    Change,
+    Quality,
+    Reading,
+    Rejected,
+    Sample,
+    Span,
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,6 +30,10 @@ class Tag:
     description: str = ""
     history: bool = False
     poll: float | None = None  # seconds; None for the station's
+    states: tuple[tuple[int, str], ...] = ()
+    clamp: str = ""  # the ends of its range that it does not pass: low, high or both
+    alarm: AlarmSettings | None = None
+    publish: bool = True
 
     @property
     def type_name(self) -> str:
@@ -30,10 +45,20 @@ class Tag:
         if not words:
             return Reading(None, quality, time)
         value, verdict = self.codec.decode(words)
+        if self.clamp and self.range and value is not None:
+            if value < self.range[0] and self.clamp != "high":
+                value, verdict = self.range[0], UNDER
+            elif value > self.range[1] and self.clamp != "low":
+                value, verdict = self.range[1], OVER
         return Reading(value, quality if verdict is GOOD else verdict, time)
+
+    def state(self, value: Any) -> str | None:
+        return next((name for number, name in self.states if number == value), None)
 
     def encode(self, values: Sequence[Any], first: int = 0) -> Change:
         """The change that writes `values`: one for a single value, or elements from `first` on."""
+        if self.states and not self.state(values[0]):
+            raise Rejected(Quality.BadOutOfRange, f"{values[0]} is not one of its states")
         if self.range:
             low, high = self.range
             for value in values:

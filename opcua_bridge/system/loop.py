@@ -2,7 +2,8 @@
 
 Windows' default loop closes a listening socket for good when one client resets its connection
 (CPython issue 93821). Its waits also end only on a tick of 15.6 ms, and before Python 3.13 so does
-its clock, which makes timers early. A line's pauses are a few milliseconds, so Windows gets its own.
+its clock, which makes timers early. A line's pauses are a few milliseconds, so Windows gets a
+loop of its own.
 """
 
 import asyncio

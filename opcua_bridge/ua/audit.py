@@ -2,14 +2,19 @@
 
 import logging
 import reprlib
+import secrets
+import time
+from collections.abc import Callable
 from datetime import UTC, datetime
 
 from asyncua import ua
 
 from opcua_bridge.access.users import CLIENTS, Scope, User
+from opcua_bridge.model.events import Written
 from opcua_bridge.ua.monitoring.events import SERVER_ID, Event, Events
 from opcua_bridge.ua.session import Call, Session
 from opcua_bridge.ua.space.node import Ids, Typed
+from opcua_bridge.ua.space.plant import plant_id
 from opcua_bridge.ua.stack.channel import Channel
 from opcua_bridge.ua.status import Refused, Status, status_name
 
@@ -21,7 +26,10 @@ _BRIEF.maxstring, _BRIEF.maxlist, _BRIEF.maxlevel = _LONGEST_LOGGED, 64, 1
 
 
 class Audit:
-    def __init__(self, events: Events, application_uri: str) -> None:
+    def __init__(
+        self, events: Events, application_uri: str, keep: Callable[[Written], None]
+    ) -> None:
+        self._keep = keep
         self.summary = ua.ServerDiagnosticsSummaryDataType()
         self._events = events
         self._uri = application_uri
@@ -98,8 +106,15 @@ class Audit:
         )
 
     def wrote(
-        self, call: Call, user: User, asked: ua.WriteValue, scope: Scope, status: int
+        self,
+        call: Call,
+        user: User,
+        asked: ua.WriteValue,
+        scope: Scope,
+        status: int,
+        accepted: bool,
     ) -> None:
+        """History keeps only those `accepted`, so that no reader can fill it."""
         variant = asked.Value.Value or ua.Variant()
         part = f"[{asked.IndexRange[:50]}]" if asked.IndexRange else ""
         message = (
@@ -107,6 +122,22 @@ class Audit:
             f"{asked.NodeId.to_string()[: 2 * _LONGEST_LOGGED]}{part}: {status_name(status)}"
         )
         log.info("%s", message)
+        event_id, kind = secrets.token_bytes(16), variant.VariantType.name
+        if accepted and scope.station:
+            name = asked.NodeId.Identifier
+            self._keep(
+                Written(
+                    event_id.hex(),
+                    time.time(),
+                    scope.station,
+                    name,
+                    str(user),
+                    kind,
+                    variant.Value,
+                    int(status),
+                    message,
+                )
+            )
         self._fire(
             Ids.AuditWriteUpdateEventType,
             "Attribute/Write",
@@ -119,7 +150,26 @@ class Audit:
             ClientAuditEntryId=Typed("String", call.header.AuditEntryId),
             AttributeId=Typed("UInt32", asked.AttributeId),
             IndexRange=Typed("String", asked.IndexRange),
-            NewValue=Typed(variant.VariantType.name, variant.Value),
+            NewValue=Typed(kind, variant.Value),
+            EventId=Typed("ByteString", event_id),
+        )
+
+    def operated(
+        self, call: Call, user: User, alarm: str, method: str, comment: str, status: int
+    ) -> None:
+        called = f"{method} on {alarm}" + f" with {_BRIEF.repr(comment)}" * bool(comment)
+        message = f"{user} at {call.channel.peer} called {called}: {status_name(status)}"
+        log.info("%s", message)
+        kind = {"AddComment": "Comment", "Disable": "Enable"}.get(method, method)
+        scope = Scope(alarm.partition(".")[0], personal=True)
+        self._fire(
+            getattr(Ids, f"AuditCondition{kind}EventType"),
+            f"Method/{method}",
+            message,
+            str(user),
+            status,
+            scope,
+            SourceNode=Typed("NodeId", plant_id(alarm)),
         )
 
     def _fire(

@@ -68,7 +68,7 @@ class Server:
         self._trust = TrustList(settings.state_dir)
         self._loop = asyncio.get_running_loop()
         self._model = Model.of(plant)
-        self._audit = Audit(self.events, identity.uri)
+        self._audit = Audit(self.events, identity.uri, recorder.keep)
         self._space = AddressSpace(plant)
         self.pool = Pool(Sources(self._space, Sampler(spawn), self.events), spawn)
         self.roster = Roster(self.pool, self._audit)
@@ -102,7 +102,7 @@ class Server:
             "Read": ReadService(self._space).read,
             "Write": self.writes.write,
             "HistoryRead": HistoryReadService(self._space, recorder).read,
-            "Call": MethodService(self.pool).call,
+            "Call": MethodService(self.pool, self._audit).call,
             "CreateMonitoredItems": items.create,
             "ModifyMonitoredItems": items.modify,
             "SetMonitoringMode": items.set_mode,
@@ -207,7 +207,7 @@ async def serve(
         raise cannot_listen(str(settings.address), error, "`endpoint` under `server`") from None
     address = HostPort(settings.address.host, listener.sockets[0].getsockname()[1])
     server.url = f"opc.tcp://{address}{settings.path}"
-    plant.state_listeners.append(server.events.station_changed)
+    plant.event_listeners.append(server.events.happened)
     try:
         own(server.sweep())
         own(watch_listener(listener))

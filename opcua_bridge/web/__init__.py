@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 import ssl
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from importlib import resources
 
 from aiohttp import web
@@ -12,9 +12,8 @@ from aiohttp import web
 from opcua_bridge.access.logins import Logins
 from opcua_bridge.config.settings import HostPort, KeyPair, WebSettings
 from opcua_bridge.model.errors import Failure, cannot_listen
-from opcua_bridge.model.plant import Client, Plant
 from opcua_bridge.system.loop import Spawn, watch_listener
-from opcua_bridge.web.api import Api
+from opcua_bridge.web.api import Api, Shown
 from opcua_bridge.web.gate import Gate, user_of
 
 log = logging.getLogger(__name__)
@@ -22,7 +21,7 @@ log = logging.getLogger(__name__)
 _FILES = {"/": ("index.html", "text/html"), "/style.css": ("style.css", "text/css")}
 _FILES |= {
     f"/{n}.js": (f"{n}.js", "text/javascript")
-    for n in ("app", "dom", "overview", "station", "trace")
+    for n in ("alarms", "app", "dom", "overview", "station", "trace", "trend")
 }
 MOST_CONNECTIONS = 100
 _IDLE = 30.0  # seconds that a connection may stay open with no request
@@ -31,9 +30,8 @@ _IDLE = 30.0  # seconds that a connection may stay open with no request
 @contextlib.asynccontextmanager
 async def serve(
     settings: WebSettings,
-    plant: Plant,
+    shown: Shown,
     logins: Logins,
-    clients: Callable[[], list[Client]],
     spawn: Spawn,
 ) -> AsyncIterator[str | None]:
     """Yields the page's URL, or None if its default port is taken."""
@@ -41,17 +39,17 @@ async def serve(
     async def metrics(request: web.Request) -> web.Response:
         from opcua_bridge.web.metrics import render
 
-        text = render(plant, user_of(request), len(clients()))
+        text = render(shown.plant, user_of(request), len(shown.clients()))
         return web.Response(
             body=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
         )
 
-    api = Api(plant, clients)
+    api = Api(shown)
     app = web.Application(middlewares=[Gate(settings, logins).check], client_max_size=1024)
     app.add_routes(web.get(path, _file) for path in _FILES)
     app.add_routes(
         web.get(f"/api/{each.__name__}", each)
-        for each in (api.status, api.values, api.memory, api.trace)
+        for each in (api.status, api.values, api.memory, api.trace, api.alarms, api.trend)
     )
     app.add_routes([web.get("/metrics", metrics), web.get("/healthz", _alive)])
     tls = _tls(settings.keys) if settings.keys else None

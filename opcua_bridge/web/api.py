@@ -3,16 +3,22 @@
 import asyncio
 import contextlib
 import itertools
+import math
 import time
 from collections.abc import Callable
 from dataclasses import asdict
+from typing import NamedTuple
 
 from aiohttp import web
 
 from opcua_bridge import __version__
 from opcua_bridge.access.users import CLIENTS, User, scope_of
+from opcua_bridge.history.recorder import Recorder, Unavailable
+from opcua_bridge.history.store import SECOND
+from opcua_bridge.history.trend import POINTS, trend
 from opcua_bridge.model.address import Address
 from opcua_bridge.model.catalog import Catalog
+from opcua_bridge.model.events import AlarmState
 from opcua_bridge.model.pacing import paced
 from opcua_bridge.model.plant import Client, Entry, Plant
 from opcua_bridge.model.reading import Quality, Reading, Sample
@@ -24,12 +30,19 @@ MOST_ROWS = 100
 MOST_WORDS = 400
 FRESH_ENOUGH = 0.4  # the page asks twice a second; what a client polls anyway is not read again
 LONGEST_WAIT = 5.0
+LONGEST_TREND = 31 * 86_400
+
+
+class Shown(NamedTuple):
+    plant: Plant
+    recorder: Recorder
+    clients: Callable[[], list[Client]]
+    endpoint: str
 
 
 class Api:
-    def __init__(self, plant: Plant, clients: Callable[[], list[Client]]) -> None:
-        self._plant = plant
-        self._clients = clients
+    def __init__(self, shown: Shown) -> None:
+        self._plant, self._recorder, self._clients, self._endpoint = shown
 
     async def status(self, request: web.Request) -> web.Response:
         user = user_of(request)
@@ -40,6 +53,7 @@ class Api:
                 "port": line.settings.port.url,
                 "serial": str(line.settings.port),
                 "role": line.settings.role,
+                "enabled": bool(line.settings.in_service),
                 "traceable": self._traceable(line, user),
                 **asdict(line.health),
                 "stations": [_station(entry) for entry in stations.values() if entry.line is line],
@@ -47,9 +61,61 @@ class Api:
             for name, line in self._plant.lines.items()
         ]
         clients = [client._asdict() for client in self._clients()] if user.sees(CLIENTS) else None
+        listed = self._listed(user)
+        counts = {
+            "listed": len(listed),
+            "active": sum(bool(state.level) for state in listed),
+            "unacknowledged": sum(not state.acknowledged for state in listed),
+        }
         return web.json_response(
-            {"version": __version__, "user": user.name, "lines": lines, "clients": clients}
+            {
+                "version": __version__,
+                "user": user.name,
+                "lines": lines,
+                "clients": clients,
+                "endpoint": self._endpoint,
+                "alarms": counts if self._plant.alarms else None,
+            }
         )
+
+    async def alarms(self, request: web.Request) -> web.Response:
+        listed = sorted(self._listed(user_of(request)), key=lambda s: (not s.level, -s.active_at))
+        start, count = _number(request, "start", 10**6), _number(request, "count", MOST_ROWS)
+        rows = [
+            {
+                "name": state.name,
+                "station": state.station,
+                "message": state.message,
+                "severity": state.severity,
+                "active": bool(state.level),
+                "level": state.level,
+                "acknowledged": state.acknowledged,
+                "since": state.active_at,
+                "quality": Quality(state.quality).name,
+                "comment": state.comment,
+            }
+            for state in listed[start : start + (count or MOST_ROWS)]
+        ]
+        return web.json_response({"total": len(listed), "rows": rows})
+
+    def _listed(self, user: User) -> list[AlarmState]:
+        seen = {name for name in self._plant.stations if user.sees(scope_of(name))}
+        return [s for s in self._plant.alarms.values() if s.retained and s.station in seen]
+
+    async def trend(self, request: web.Request) -> web.Response:
+        entry, seconds = self._entry(request), _number(request, "seconds", LONGEST_TREND) or 900
+        tag = entry.catalog.tags.get(request.query.get("name", ""))
+        if not (tag and tag.history):
+            raise web.HTTPNotFound(text="There is no such tag with history.")
+        name, step = f"{entry.station.settings.name}.{tag.name}", seconds * SECOND // POINTS
+        end = math.ceil(time.time() * SECOND / step) * step  # so that the periods stay in place
+        start = end - POINTS * step
+        try:
+            points = await self._recorder.query(lambda store: trend(store, name, start, end))
+        except Unavailable:
+            raise web.HTTPServiceUnavailable(text="The history file cannot be read.") from None
+        self._entry(request)
+        return web.json_response({"start": start / SECOND, "step": step / SECOND, "points": points})
 
     async def values(self, request: web.Request) -> web.Response:
         entry = self._entry(request)
@@ -67,6 +133,9 @@ class Api:
                 "description": tag.description,
                 "writable": tag.writable,
                 "value": tag.text(value),  # as text, since JSON has no 64-bit integers or NaN
+                "state": tag.state(value),
+                "states": dict(tag.states),
+                "history": tag.history,
                 "quality": quality.name,
                 "age": max(0.0, now - when),
             }
@@ -127,7 +196,12 @@ class Api:
 
 def _station(entry: Entry) -> dict[str, object]:
     settings = entry.station.settings
-    described = {"name": settings.name, "number": settings.number, "model": settings.model}
+    described = {
+        "name": settings.name,
+        "number": settings.number,
+        "model": settings.model,
+        "enabled": settings.enabled,
+    }
     areas = entry.catalog.addresses.areas  # the page's grid is for one memory with no holes
     return described | {
         "size": areas[0].end if len(areas) == 1 else 0,

@@ -34,12 +34,13 @@ def render(plant: Plant, user: User, clients: int) -> bytes:
             for field, name, text in _LINE_GAUGES:
                 gauge = GaugeMetricFamily(f"{_PREFIX}_line_{name}", text, labels=["line"])
                 for line in plant.lines.values():
-                    gauge.add_metric([line.settings.name], getattr(line.health, field))
+                    if line.settings.in_service:
+                        gauge.add_metric([line.settings.name], getattr(line.health, field))
                 yield gauge
             for kind, field, name, text in _STATION_METRICS:
                 family = kind(f"{_PREFIX}_station_{name}", text, labels=["line", "station"])
                 for label, (station, _, line) in plant.stations.items():
-                    if user.sees(scope_of(label)):
+                    if station.settings.enabled and user.sees(scope_of(label)):
                         family.add_metric(
                             [line.settings.name, label], getattr(station.health, field)
                         )

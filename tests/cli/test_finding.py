@@ -18,9 +18,11 @@ from opcua_bridge.simulator.devices import Faults, Meter, Panel, Unit
 from opcua_bridge.simulator.master import MasterPanel
 from tests.kit.clock import now, on_fake_clock
 from tests.kit.command import command
+from tests.kit.needs import WINE, posix
 from tests.kit.site import writes
 
 
+@posix("pseudo-terminals")
 async def test_from_an_unknown_line_through_scan_and_run_to_a_read_with_no_file_edited(site):
     """On the default endpoint, as the file says nothing else; so no other test may use 4840."""
     with socket.socket() as probe:
@@ -42,6 +44,7 @@ async def test_from_an_unknown_line_through_scan_and_run_to_a_read_with_no_file_
     assert (await command("scan", port, "--output", site.file)).code == 2
 
 
+@pytest.mark.skipif(WINE, reason="Wine lacks a function with which pyserial lists ports")
 async def test_scan_with_no_port_lists_the_ports():
     ended = await command("scan", "--json")
     assert ended.code == 0
@@ -206,6 +209,7 @@ async def test_diagnose_only_listens_where_a_panel_is_the_master(
     assert ((await cause_of(line(role=role)))[0], cable.sent) == (cause, [])
 
 
+@posix("pseudo-terminals")
 async def test_diagnose_names_what_is_wrong_with_a_port(site, monkeypatch):
     port = await site.plug(MasterPanel())
     assert (await cause_of(line(f"{port}-missing")))[0] == "no port"

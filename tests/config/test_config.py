@@ -9,6 +9,7 @@ import yaml
 from opcua_bridge.access.users import Access
 from opcua_bridge.config import ConfigError, load_config
 from opcua_bridge.config.schema import (
+    AlarmKeys,
     FileKeys,
     LineKeys,
     ServerKeys,
@@ -319,8 +320,9 @@ def test_every_yaml_block_in_the_docs_loads(load, tmp_path):
 
 
 def test_every_key_is_in_the_manual():
-    manual = (ROOT / "docs" / "configuration.md").read_text("utf-8")
-    sections = FileKeys, ServerKeys, UserKeys, WebKeys, LineKeys, StationKeys, TagKeys
+    pages = (ROOT / "docs" / f"{name}.md" for name in ("configuration", "alarms"))
+    manual = "".join(page.read_text("utf-8") for page in pages)
+    sections = AlarmKeys, FileKeys, ServerKeys, UserKeys, WebKeys, LineKeys, StationKeys, TagKeys
     assert [key for keys in sections for key in keys.model_fields if f"`{key}`" not in manual] == []
 
 

@@ -163,8 +163,8 @@ def test_tags_on_two_sheets_need_the_sheet_named(table):
             "Scaling 'Square Root'",
         ),
         (
-            KEPWARE + "A,D0001,Word,1,RO,100,Linear,0,1,0,1,Double,0,1\n",
-            "Clamp High cannot be honoured",
+            KEPWARE + "A,D0001 [2],Word Array,1,RO,100,Linear,0,1,0,1,Double,0,1\n",
+            "clamping of an array",
         ),
         (KEPWARE + "A,D0001,Word,1,RO,100,Linear,0,1,0,1,Short,0,0\n", "Scaled Data Type Short"),
         (KEPWARE + "A,D0001 [2][2],Word Array,1,RO,100\n", "two dimensions"),

@@ -9,6 +9,7 @@ from opcua_bridge.simulator.bus import Bus
 from opcua_bridge.simulator.master import MasterPanel
 from opcua_bridge.simulator.ports import on_tcp
 from tests.kit.client import Scada, until
+from tests.kit.needs import WINDOWS
 
 WORD = "Press1.D0100"
 
@@ -25,6 +26,7 @@ def alive(references):
 
 
 @pytest.mark.parametrize("ending", ["closes", "vanishes"])
+@pytest.mark.skipif(WINDOWS, reason="the loop that tests need on Windows has cycles of its own")
 async def test_a_connection_with_its_session_and_items_is_freed(site, ending):
     await site.start()
     server = site.bridge.server

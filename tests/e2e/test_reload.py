@@ -9,11 +9,12 @@ from opcua_bridge.model.errors import Failure
 from opcua_bridge.simulator.bus import Bus
 from opcua_bridge.simulator.devices import Panel
 from tests.kit.client import until
+from tests.kit.needs import posix
 
 WORD = "Press1.D0100"
 
 
-@pytest.mark.parametrize("by", ["SIGHUP", "--watch"])
+@pytest.mark.parametrize("by", [pytest.param("SIGHUP", marks=posix("SIGHUP")), "--watch"])
 async def test_a_changed_table_is_applied_and_a_broken_file_is_not(site, by):
     def save(path, text):
         path.write_text(text)

@@ -12,6 +12,7 @@ from opcua_bridge.simulator.bus import Bus
 from opcua_bridge.simulator.devices import Panel
 from tests.kit.client import Scada, until
 from tests.kit.command import command, started
+from tests.kit.needs import posix
 
 # The keys of a tag, its OPC UA type, a value, and the words that hold it.
 TYPES = [
@@ -136,7 +137,13 @@ async def test_the_demo_serves_a_process_that_follows_its_setpoint(tmp_path):
         "demo", "--endpoint", "opc.tcp://127.0.0.1:0", "--web", "off", cwd=tmp_path
     ) as demo:
         async with Scada(await demo.url()) as scada:
-            assert (await scada.children(85))[1:] == ["Press1", "Mixer1", "Meter1", "Lines"]
+            assert (await scada.children(85))[1:] == [
+                "Press1",
+                "Mixer1",
+                "Meter1",
+                "Drive1",
+                "Lines",
+            ]
             assert 200 < await scada.read("Meter1.Value") < 240
             await scada.watch(name := "Press1.Oven.Temperature")
             assert await scada.write("Press1.Oven.Setpoint", 400.0, "Float") == "BadOutOfRange"
@@ -164,6 +171,7 @@ async def test_version_by_either_name():
         assert await command("--version", **program) == (0, f"opcua-bridge {__version__}\n", "")
 
 
+@posix("systemd")
 async def test_systemd_hears_that_it_is_ready_and_alive(site):
     await site.configure()
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
@@ -178,6 +186,7 @@ async def test_systemd_hears_that_it_is_ready_and_alive(site):
 @pytest.mark.parametrize(
     "broken", ["ua.server.Roster.expire", "ua.monitoring.subscription.Subscription._cycle"]
 )
+@posix("SIGUSR1")
 async def test_a_defect_outside_a_line_ends_the_process_with_a_failure(site, broken):
     await site.configure()
     script = (

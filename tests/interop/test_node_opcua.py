@@ -104,3 +104,24 @@ async def test_node_opcua_browses_reads_writes_subscribes_reconnects_and_reads_h
     assert [site.panel.memory[n] for n in (201, 101, 300)] == [0x3FC0, 8, 0x98EC]
     assert saw["subscribed"] == saw["history"] == [0, 1, 2, 3, 4, 5]
     assert saw["reconnections"] >= 2
+
+
+async def test_node_opcuas_alarm_monitoring_through_to_an_acknowledgement(site):
+    tags = [
+        {"name": "Door", "address": "21.03", "alarm": {"when": True}},
+        {"name": "Heat", "address": 10, "alarm": {"high": 250}},
+    ]
+    site.panel.memory[21] = 8
+    await site.start(tags=tags)
+    environment = {**os.environ, "HOME": str(site.folder), "XDG_CONFIG_HOME": str(site.folder)}
+    async with started(HERE / "alarms.js", site.url, program=["node"], env=environment) as client:
+        await client.says("RESULT", 60)
+        site.panel.memory[10] = 251
+        ended = await client.end()
+    door, heat = "Press1.Door.Alarm", "Press1.Heat.Alarm"
+    assert list(map(json.loads, re.findall("RESULT (.*)", ended.out))) == [
+        [[door, True, False]],
+        [[door, True, False], [heat, True, False]],
+        "Good",
+        [[door, True, True], [heat, True, True]],
+    ], ended

@@ -11,8 +11,10 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
+import pytest
+
 from tests.kit.client import until
-from tests.kit.needs import WINDOWS
+from tests.kit.needs import WINDOWS, WINE
 
 _INSTALLED = shutil.which("opcua-bridge", path=Path(sys.executable).parent)
 # Windows' embeddable Python installs no commands.
@@ -59,6 +61,8 @@ class Process:
     def _send(self, number):
         if number == KILL:
             self.process.kill()
+        elif WINE:
+            pytest.skip("Wine cannot send Ctrl+Break; .ci/check_windows.py sends Ctrl+C")
         else:  # Ctrl+Break is all that one Windows process can send another
             self.process.send_signal(signals.CTRL_BREAK_EVENT if WINDOWS else number)
 

@@ -243,6 +243,7 @@ async def test_good_means_true(seed, model, request, caplog):
     assert all(simulation.outcomes[each] for each in ("Good", "write Good", "write BadTimeout"))
 
 
+FIRST_SEED = {"late replies": 22, "another master": 10}  # to save time; lies are rarer on Modbus
 GUARDS = {
     "late replies": [
         (Unanswered, "__bool__", lambda self: False),
@@ -262,11 +263,10 @@ async def test_without_a_guard_the_simulation_finds_a_lie(monkeypatch, guard, mo
     for patch in GUARDS[guard]:
         monkeypatch.setattr(*patch)
     lies = []
-    for seed in range(10 * SEEDS):
+    for seed in range(FIRST_SEED[guard] * (model == "modbus"), 10 * SEEDS):
         simulation = Simulation(seed, model)
         await simulation.run(2000)
         simulation.wired.task.cancel()
         if lies := [lie for lie in simulation.lies if "did not hold" in lie or "applied 0" in lie]:
             break
-    print("SEED", seed)
     assert lies

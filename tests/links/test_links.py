@@ -21,7 +21,7 @@ from opcua_bridge.simulator.master import MasterPanel
 from opcua_bridge.simulator.ports import on_pty, on_tcp
 from tests.kit.client import until
 from tests.kit.command import started
-from tests.kit.needs import WINDOWS, needs
+from tests.kit.needs import WINDOWS, needs, posix
 from tests.kit.site import free_port
 
 WORD = "Press1.D0100"
@@ -38,6 +38,7 @@ def one_panel(port, **line):
     ]
 
 
+@posix("pseudo-terminals")
 async def test_a_port_that_is_missing_at_start_then_plugged_unplugged_and_plugged(site, caplog):
     link = site.folder / "usb-FTDI-if00"
     await site.start(connected=False, lines=one_panel(link))
@@ -51,6 +52,7 @@ async def test_a_port_that_is_missing_at_start_then_plugged_unplugged_and_plugge
     assert caplog.text.count("does not exist") == 1
 
 
+@posix("pseudo-terminals")
 async def test_a_port_that_is_taken_at_start_is_used_once_it_is_free(site, caplog):
     port = await site.plug(Bus([site.panel]))
     with serial.Serial(port, exclusive=True):
@@ -69,6 +71,7 @@ async def test_a_file_that_is_no_serial_port_is_named(tmp_path):
         await open_link(PortSettings(str(tmp_path / "file")), Receiver(print))
 
 
+@posix("pseudo-terminals")
 async def test_serial_settings_and_kernel_modes_reach_the_port(site, monkeypatch):
     asked = []
     monkeypatch.setattr(serial.Serial, "set_low_latency_mode", lambda self, on: asked.append(on))
@@ -80,6 +83,7 @@ async def test_serial_settings_and_kernel_modes_reach_the_port(site, monkeypatch
     assert asked[:2] == [True, True]
 
 
+@posix("pseudo-terminals")
 async def test_rs485_on_a_port_without_it_warns_and_works(site, caplog):
     await site.start(line={"rs485": True})
     assert "has no RS-485 direction control" in caplog.text
@@ -153,6 +157,7 @@ async def test_rfc2217_through_ser2net_sets_the_baud_rate_and_survives_a_restart
 
 
 @pytest.mark.parametrize("role", ["master", "slave"])
+@posix("pseudo-terminals")
 async def test_settings_that_another_program_changed_are_set_again(site, role):
     import termios
 
@@ -171,6 +176,7 @@ async def test_settings_that_another_program_changed_are_set_again(site, role):
     await until(lambda: health.connected)
 
 
+@posix("pseudo-terminals")
 async def test_other_programs_are_kept_off_the_port_while_it_is_open(site):
     import fcntl
 

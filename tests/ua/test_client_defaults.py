@@ -3,6 +3,7 @@ for.
 """
 
 import asyncio
+import shutil
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -16,6 +17,7 @@ from opcua_bridge.ua.security import trust
 from tests.kit.certificates import URI, issue
 from tests.kit.client import Scada, node, shown, until
 from tests.kit.command import command
+from tests.kit.needs import needs
 from tests.kit.site import writes
 from tests.ua.test_address_space import crawl
 from tests.ua.test_history import LEVEL, at, prefill
@@ -242,6 +244,7 @@ async def test_a_revocation_counts_without_its_authority(site):
     assert not await gets_in(site, pair)
 
 
+@needs(shutil.which("openssl"), "openssl is not installed")
 async def test_a_weak_certificate_gets_in_with_a_warning(site, caplog):
     await site.start(server=ENCRYPTED)
     key, made = site.folder / "client.key", site.folder / "client.pem"

@@ -1,4 +1,6 @@
 import contextlib
+import json
+import math
 import signal
 import sqlite3
 import time
@@ -7,10 +9,14 @@ from datetime import UTC, datetime
 import pytest
 from asyncua import ua
 
-from opcua_bridge.history import recorder
+from opcua_bridge.history import recorder, variant
 from opcua_bridge.history.store import FILE_NAME, HistoryStore, Row
+from opcua_bridge.history.timeline import Batch, Timeline
+from opcua_bridge.history.trend import trend
+from opcua_bridge.model.events import StationChange
+from opcua_bridge.ua import limits
 from tests.kit.client import BOTH, node, shown, until
-from tests.kit.command import KILL
+from tests.kit.command import KILL, command
 
 LEVEL = "Press1.Level"
 TAGS = [{"name": "Level", "address": 100, "history": True, "poll_ms": 10}]
@@ -149,8 +155,13 @@ async def test_history_survives_a_stop_or_a_kill_and_shows_the_gap(site, ending)
 async def test_a_full_disk_costs_history_and_a_warning_but_no_live_data(site, caplog):
     await site.start(tags=[{**TAGS[0], "count": 60}])
     scada, ours = await site.connect(), site.bridge.recorder
+
+    def limit(pages):
+        query = f"PRAGMA max_page_count = {pages}"
+        return ours._on_disk(lambda: ours._timeline.store._db.execute(query).fetchall())
+
     await ends_with(scada, [0] * 60)
-    await ours.query(lambda store: store._db.execute("PRAGMA max_page_count = 1").fetchall())
+    await limit(1)
 
     async def until_it_is_full():
         site.panel.memory[100] += 1
@@ -158,7 +169,7 @@ async def test_a_full_disk_costs_history_and_a_warning_but_no_live_data(site, ca
         return "database or disk is full" in caplog.text
 
     await until(until_it_is_full)
-    await ours.query(lambda store: store._db.execute("PRAGMA max_page_count = 100000").fetchall())
+    await limit(100_000)
     site.panel.memory[100] = 60_000
     assert "BadDataLost" in await ends_with(scada, [60_000] + [0] * 59)
     assert caplog.text.count("History cannot be written") == 1
@@ -227,3 +238,124 @@ async def test_a_value_that_never_changes_is_recorded_again_before_it_could_be_p
         return (await history(scada))[:2] == [0, 0]
 
     await until(repeated)
+
+
+async def computed(scada, details):
+    values, point = [], None
+    while True:
+        wanted = ua.HistoryReadValueId(node(LEVEL), ContinuationPoint=point)
+        (result,) = (
+            await scada.ask(
+                "HistoryRead",
+                HistoryReadDetails=details,
+                TimestampsToReturn=BOTH,
+                NodesToRead=[wanted],
+                ReleaseContinuationPoints=False,
+            )
+        ).Results
+        if not result.StatusCode.is_good():
+            return result.StatusCode.name
+        values += map(shown, result.HistoryData.DataValues)
+        if not (point := result.ContinuationPoint):
+            return values
+
+
+async def test_aggregates_know_that_a_value_stood_until_the_next(site, monkeypatch):
+    monkeypatch.setattr(limits, "HISTORY_VALUES", 2)
+    prefill(site, (10, 12, 19, 40))
+    await site.start(tags=TAGS)
+    scada, none = await site.connect(), "BadNoData"
+
+    def processed(name, start=0, end=30):
+        aggregate = node(getattr(ua.ObjectIds, f"AggregateFunction_{name}"))
+        return computed(scada, ua.ReadProcessedDetails(at(start), at(end), 10_000, [aggregate]))
+
+    expected = {
+        "Interpolative": [none, 10, 19],
+        "Average": [none, 41 / 3, none],
+        "TimeAverage": [none, 12.3, 19],
+        "Total": [none, 123, 190],
+        "Minimum": [none, 10, none],
+        "Maximum": [none, 19, none],
+        "Count": [none, 3, 0],
+    }
+    assert {name: await processed(name) for name in expected} == expected
+    assert await processed("Count", 40, 10) == [1, 0, 2]
+    assert await processed("TimeAverage", 3100, 3110) == ["UncertainDataSubNormal"]  # stopped then
+    assert await processed("Total", 10**5, 10**5 + 10) == [none]
+    assert await processed("Range") == "BadAggregateNotSupported"
+    assert len(await scada.children(11201)) == len(await scada.children(2997)) == 7
+    times = [at(second) for second in (5, 12, 15, 3100, 10**5)]
+    assert await computed(scada, ua.ReadAtTimeDetails(times, True)) == [
+        none,
+        12,
+        12,
+        "BadShutdown",
+        none,
+    ]
+
+
+async def test_the_history_command_while_the_bridge_runs(site):
+    prefill(site, (10, 12, 19))
+    await site.start(tags=TAGS)
+    period = "--from", at(10).isoformat(), "--to", at(20).isoformat()
+    rows = (await command("history", site.file, "Level", *period)).out.split()
+    assert [row.split(",")[1:] for row in rows] == [
+        ["name", "value", "quality"],
+        *([LEVEL, n, "Good"] for n in ("10", "12", "19")),
+    ]
+    ended = await command(
+        "history",
+        site.file,
+        LEVEL,
+        *period,
+        "--every",
+        "5s",
+        "--aggregate",
+        "timeaverage",
+        "--json",
+    )
+    assert [(each["value"], each["quality"]) for each in json.loads(ended.out)] == [
+        (11.2, "Good"),
+        (13.4, "Good"),
+    ]
+    ended = await command("history", site.file, "D0000")
+    assert (ended.code, "has no history" in ended.err) == (2, True)
+
+
+def test_a_thinned_trend_keeps_peaks_and_gaps(tmp_path):
+    rows = [
+        Row(n * 10, 0, variant.encode("Int16", {5005: 99, 5006: -99}.get(n, 1)))
+        for n in range(10_000)
+    ]
+    rows[7000:8000] = [Row(70_005, 0x80310000, variant.NULL)]
+    rows[20] = Row(200, 0, variant.encode("Float", math.nan))
+    with contextlib.closing(HistoryStore(tmp_path / FILE_NAME)) as store:
+        store.add([(LEVEL, row) for row in rows], 0)
+        points = trend(store, LEVEL, 0, 100_000)
+    assert (points[2], points[499], points[500]) == (
+        (1, 1, 1, True),
+        (1, 1, 1, False),
+        (-99, 99, 1, False),
+    )
+    assert (points[700], set(points[701:800]), points[800]) == (
+        (1, 1, None, True),
+        {(None, None, None, True)},
+        (1, 1, 1, True),
+    )
+
+
+def test_events_are_pruned_with_the_values_and_follow_a_corrected_clock(tmp_path):
+    def change(second):
+        return StationChange("00", second, "P", True, "")
+
+    day, now = 86_400 * 10**6, BASE * 10**6
+    with contextlib.closing(HistoryStore(tmp_path / FILE_NAME)) as store:
+        timeline = Timeline(store, first := Batch([], 10**6, 0, [change(1)]))  # it booted in 1970
+        timeline.add(first)
+        for days, kept in ((1, 2), (31, 2)):
+            timeline.add(Batch([], now + days * day, now, [change(BASE + days * 86_400)]))
+            while timeline.prune(30 * day, 2**30):
+                pass
+            times = [event.time for _, event in store.events((0, 0), 1, 2**62, 10)]
+            assert (len(times), times[0]) == (kept, BASE + (1 if days == 1 else 86_400))

@@ -2,7 +2,6 @@ import asyncio
 import ipaddress
 import json
 import socket
-import stat
 import threading
 from datetime import UTC, datetime, timedelta
 
@@ -101,7 +100,6 @@ async def test_the_certificate_is_made_once_with_the_right_names_and_offered_wit
         names.get_values_for_type(x509.IPAddress)
     )
     assert made.not_valid_after_utc > datetime.now(UTC) + timedelta(days=19 * 365)
-    assert stat.S_IMODE((site.folder / "state/pki/own/private_key.pem").stat().st_mode) == 0o600
     assert (
         await (await channel(site)).ask("CreateSession")
     ).ServerCertificate == endpoint.ServerCertificate

@@ -14,6 +14,13 @@ pytestmark = needs(shutil.which("chromium"), "Chromium is not installed")
 expect.set_options(timeout=20_000)
 
 MARKUP = "<img src=x onerror=alert(1)>"
+MODE = {
+    "name": "Mode",
+    "address": 0,
+    "history": True,
+    "states": {0: "Stopped", 1: MARKUP},
+    "alarm": {"when": 1},
+}
 
 
 @pytest.fixture
@@ -21,7 +28,7 @@ async def page(site):
     await site.start(
         web={"listen": "127.0.0.1:0"},
         line={"timeout_ms": 300},
-        tags=[*TAGS, {"name": MARKUP, "address": 500, "type": "string", "length": 40}],
+        tags=[*TAGS, MODE, {"name": MARKUP, "address": 500, "type": "string", "length": 40}],
     )
     async with async_playwright() as playwright:
         browser = await playwright.chromium.launch(
@@ -71,7 +78,7 @@ async def test_values_are_live_searchable_text_and_polled_only_while_on_screen(s
     async def polls(blocks):
         return await site.polled() == blocks
 
-    await until(lambda: polls({(300, 8)}))
+    await until(lambda: polls({(300, 8)}))  # the recorded word is D0000, which is not counted
     await page.get_by_text("Overview").click()
     await until(lambda: polls(set()))
 
@@ -110,3 +117,24 @@ async def test_the_trace_is_decoded_paused_and_downloaded(site, page):
         "TX 05 30 31 57 30 31 30 30 30 31 31 32 33 34 04 41 38"
         in (await (await download.value).path()).read_text()
     )
+
+
+async def test_alarms_states_the_url_and_a_trend_from_history(site, page):
+    await expect(page.locator("#alarms")).to_have_text("No alarms")
+    site.panel.memory[0] = 1
+    await page.get_by_text("Alarms: 1 active, 1 unacknowledged").click()
+    await expect(page.locator(".alarms tbody")).to_contain_text(f"ActiveNoPress1.Mode is {MARKUP}")
+    await page.locator("#endpoint").click()
+    assert await page.evaluate("navigator.clipboard.readText()") == site.url
+    await page.locator("nav").get_by_text("Press1").click()
+    await page.locator(".values").get_by_text(f"{MARKUP} (1)").click()
+    await page.get_by_role("button", name="30 days").click()
+    await expect(page.locator(".trend")).to_contain_text(f"Stopped to {MARKUP}")
+    await page.locator(".trend svg").hover()
+    await expect(page.locator(".trend .bar")).to_contain_text(
+        re.compile(r"\d\d:\d\d:\d\d +no Good value")
+    )
+    async with page.expect_download() as download:
+        await page.get_by_role("button", name="Download").click()
+    assert (await (await download.value).path()).read_text().endswith(",0,1,1\n")
+    assert await page.locator("img").count() == 0

@@ -5,11 +5,16 @@ import re
 import unicodedata
 
 from opcua_bridge.config.problems import Place, Problems
-from opcua_bridge.config.schema import TagKeys
+from opcua_bridge.config.schema import AlarmKeys, TagKeys
 from opcua_bridge.config.tables import kepware
 from opcua_bridge.config.tables.cells import MAX_COLUMNS
 
-KNOWN = (*TagKeys.model_fields, *kepware.COLUMNS)
+ALARM = "alarm_"
+_OURS = (
+    *(key for key in TagKeys.model_fields if key != "alarm"),
+    *(ALARM + key for key in AlarmKeys.model_fields),
+)
+KNOWN = (*_OURS, *kepware.COLUMNS)
 ROW_NUMBER = "no"
 REMARK = "#"
 
@@ -59,6 +64,6 @@ def _advice(name: str, title: str) -> str:
     if close := difflib.get_close_matches(name[:100], KNOWN, n=1, cutoff=0.75):
         return f"did you mean {close[0]}?"
     return (
-        f"use one of {', '.join(TagKeys.model_fields)}. "
+        f"use one of {', '.join(_OURS)}. "
         f"Only if it is a remark that changes no value, call it #{title}"
     )

@@ -13,6 +13,7 @@ COLUMNS = (
     *("respect_data_type", "scaling", *NUMBERS, "scaled_data_type"),
     *("clamp_low", "clamp_high", "negate_value"),
 )
+_BYTES = {"byte": "uint16", "char": "int16"}
 
 
 class KepwareRow(Section):
@@ -27,6 +28,12 @@ def convert(row: dict[str, str], place: Place, problems: Problems) -> dict[str, 
     if type_.lower() != "default":
         tag["type"] = type_
     _shape(tag, bool(array))
+    if type_.lower() in _BYTES:
+        if "count" in tag:
+            raise ValueError(f"an array of {type_} cannot be honoured; use words, or a tag each")
+        tag["type"] = _BYTES[type_.lower()]
+        if tag.setdefault("width", "8") == "8" and "." not in tag.get("address", ""):
+            problems.warn(place, f"{type_} is taken for the low byte of its word")
     if _choose("Scaling", row.get("scaling", "None"), {"None": "", "Linear": "linear"}):
         _scale(tag, row, place, problems)
     elif _flag(row, "negate_value"):
@@ -66,18 +73,20 @@ def _scale(tag: dict[str, Any], row: dict[str, str], place: Place, problems: Pro
     raw_low, raw_high, low, high = (fields.number(row[column]) for column in NUMBERS)
     if raw_low == raw_high or low == high:
         raise ValueError("Linear scaling needs its low and high ends to differ")
-    for column in ("clamp_low", "clamp_high"):
-        if _flag(row, column):
-            raise ValueError(
-                f"{_title(column)} cannot be honoured, since the bridge never clamps; set it to 0"
-            )
     scaled_type = row.get("scaled_data_type", "Double")
     if scaled_type.lower() not in ("double", "float"):
         raise ValueError(f"Scaled Data Type {scaled_type} cannot be honoured; set it to Double")
     if scaled_type.lower() == "float":
         problems.warn(place, "Scaled Data Type Float is served as Double, which holds every Float")
+    clamps = [_flag(row, "clamp_low"), _flag(row, "clamp_high")]
+    if any(clamps) and ("count" in tag or (low > high and not all(clamps))):
+        raise ValueError(
+            "clamping of an array, or of one end of a falling scale, cannot be honoured"
+        )
     if _flag(row, "negate_value"):
-        low, high = -low, -high
+        low, high, clamps = -low, -high, clamps[::-1]
+    if any(clamps):
+        tag["clamp"] = "both" if all(clamps) else "low" if clamps[0] else "high"
     scale = (high - low) / (raw_high - raw_low)
     tag["scale"], tag["offset"] = _ratio(scale), _ratio(low - raw_low * scale)
     tag["range"] = [repr(float(end)) for end in sorted((low, high))]

@@ -10,11 +10,16 @@ from opcua_bridge.config.problems import Place, Problems
 from opcua_bridge.config.schema import TagFileKeys
 from opcua_bridge.config.tables import kepware
 from opcua_bridge.config.tables.cells import PREFIXED_ADDRESS, Date, Number, Row, Struck, Unclear
-from opcua_bridge.config.tables.columns import KNOWN, REMARK, ROW_NUMBER, column, read_header
+from opcua_bridge.config.tables.columns import ALARM, KNOWN, REMARK, ROW_NUMBER, column, read_header
 from opcua_bridge.config.tables.sheets import Sheet, read_sheet
 from opcua_bridge.config.tree import Section
 
-_NUMERIC = ("scale", "offset", *kepware.NUMBERS)
+_NUMERIC = (
+    "scale",
+    "offset",
+    *kepware.NUMBERS,
+    *(ALARM + key for key in ("high_high", "high", "low", "low_low", "deadband")),
+)
 _RANGE = re.compile(r"\[?\s*(\S+?)\s*(?:\.\.|~|;|\u2013|, | to |(?<=[\d ])-)\s*(\S+?)\s*\]?")
 _PAIR = re.compile(r"\[?([^,]+),([^,\]]+)\]?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
@@ -105,6 +110,12 @@ class _Reader:
         tag.update(kepware.convert(cells, place, self._problems))
         if "range" in cells:
             tag["range"] = _range(cells["range"], self._decimal_commas)
+        if "invalid" in cells:
+            values = re.split(r";|, |\s", cells["invalid"].strip("[]"))
+            tag["invalid"] = [_marker(each) for each in values if each]
+        if alarm := {k.removeprefix(ALARM): tag.pop(k) for k in cells if k.startswith(ALARM)}:
+            tag["alarm"] = Section(place)
+            tag["alarm"].update(alarm)
         return tag
 
     def _left_out(self, filled: Cells) -> str | None:
@@ -171,6 +182,12 @@ def _number(text: str, commas: bool) -> str:
         whole, decimal = plain.replace(grouped[1], ""), plain.replace(",", ".")
         raise ValueError(f"{plain!r} could be {whole} or a decimal; write {whole} or {decimal}0")
     return plain.replace(",", ".") if _DECIMAL_COMMA.fullmatch(plain) else plain
+
+
+def _marker(text: str) -> str:
+    if "," in text:
+        raise ValueError(f"invalid: {text!r} is unclear; put ; between values, and use a point")
+    return text
 
 
 def _address(text: str) -> str:

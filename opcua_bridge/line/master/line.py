@@ -41,12 +41,12 @@ class MasterLine(BaseLine):
         self._writes, self._wakeup = WriteQueue(self.health), Wakeup()
         self.stations = {
             each.number: PolledStation(each, settings, context, self._writes, self._wakeup)
-            for each in settings.stations
+            for each in settings.in_service
         }
         self._scheduler = Scheduler(settings.name, self.health, self.stations, self._writes)
         self._wire = Transceiver(settings, self._port, self.stations, self._wakeup)
         gaps = (station.device.gap(settings.port) for station in self.stations.values())
-        self._pause = max(settings.send_wait, *gaps)
+        self._pause = max([settings.send_wait, *gaps])
         self._reopen = False
         self._following: Job | None = None
         self._unpublished: tuple[PolledStation, int, tuple[int, ...], Stamp] | None = None

@@ -60,9 +60,14 @@ class PolledStation(BaseStation):
         return self.layout.limit
 
     def watch(
-        self, span: Span, interval: float, deliver: Callable[[Sample], None], every: bool = False
+        self,
+        span: Span,
+        interval: float,
+        deliver: Callable[[Sample], None],
+        every: bool = False,
+        eager: bool = False,
     ) -> Subscriber:
-        subscriber = Subscriber(span, interval, deliver, every, self._unwatch)
+        subscriber = Subscriber(span, interval, deliver, every, self._unwatch, eager)
         self.memory.add(subscriber)
         sample = self.cached(span, min(interval, CURRENT))
         self.polls.want(span, interval, served=sample is not None)

@@ -130,7 +130,8 @@ class Transceiver:
 
     def _unsolicited(self, reply: Reply, station: PolledStation | None) -> str | None:
         concerned = [station] if station else self._stations.values()
-        if self._left_behind and not any(each.state.guard.acquainted for each in concerned):
+        idle = any(s.number == reply.station and not s.enabled for s in self._settings.stations)
+        if self._left_behind and (idle or not any(s.state.guard.acquainted for s in concerned)):
             self._left_behind -= 1
             return None
         return f"a reply from station {reply.station} that it had not asked for"

@@ -43,7 +43,9 @@ class ListenerLine(PassiveLine):
 
     def __init__(self, settings: LineSettings, context: Context) -> None:
         super().__init__(settings, context)
-        self.stations = {each.number: OverheardStation(each, context) for each in settings.stations}
+        self.stations = {
+            each.number: OverheardStation(each, context) for each in settings.in_service
+        }
         self._unrequested_at = -math.inf
 
     def _down(self, problem: str) -> None:

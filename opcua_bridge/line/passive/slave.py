@@ -58,7 +58,7 @@ class SlaveLine(PassiveLine):
 
     def __init__(self, settings: LineSettings, context: Context) -> None:
         super().__init__(settings, context)
-        self.stations = {each.number: SlaveStation(each, context) for each in settings.stations}
+        self.stations = {each.number: SlaveStation(each, context) for each in settings.in_service}
         self._delayed: asyncio.TimerHandle | None = None
 
     async def prepare(self) -> None:

@@ -16,7 +16,7 @@ from opcua_bridge.ua.monitoring import sampler
 from opcua_bridge.ua.monitoring.item import DISABLED, REPORTING, Delivery, Group, Item
 from opcua_bridge.ua.space.data_access import semantics
 from opcua_bridge.ua.space.index_range import encode, parse_range, select
-from opcua_bridge.ua.space.node import PLANT, Attribute, Node
+from opcua_bridge.ua.space.node import PLANT, Attribute, Node, Typed
 from opcua_bridge.ua.space.plant import Point
 from opcua_bridge.ua.stack import encoding
 from opcua_bridge.ua.stack.encoding import OVERFLOW, SEMANTICS_CHANGED
@@ -178,8 +178,11 @@ class DataItem(Item):
         self._offer(self._tag.codec.kind, *self._tag.decode(sample))
 
     def _look(self, node: Node) -> None:
-        kind, value = node.attribute(self._wanted[2], self.group.session.user)
-        self._offer(kind, value, Status.Good, time.time())
+        try:
+            typed, status = node.attribute(self._wanted[2], self.group.session.user), Status.Good
+        except Refused as refusal:
+            typed, status = Typed("Null", None), refusal.status
+        self._offer(*typed, status, time.time())
 
     def _offer(self, kind: str, value: Any, status: int, when: float) -> None:
         if self._ranges:

@@ -10,12 +10,11 @@ from asyncua import ua
 from opcua_bridge.ua import limits
 from opcua_bridge.ua.monitoring.events import Event
 from opcua_bridge.ua.space import types
+from opcua_bridge.ua.space.conditions import CONDITION_ID
 from opcua_bridge.ua.space.index_range import parse_range
 from opcua_bridge.ua.space.node import Attribute, Ids
 from opcua_bridge.ua.stack import encoding
 from opcua_bridge.ua.status import Refused, Status
-
-CONDITION_ID = ""  # the path by which Part 9 selects a condition's NodeId
 
 _BASE = ua.NodeId(Ids.BaseEventType)
 _LIKE = str.maketrans({"%": "*", "_": "?", "*": "[*]", "?": "[?]"})
@@ -158,5 +157,6 @@ def _value(operand: ua.FilterOperand, event: Event, results: dict[int, Any]) -> 
         value = operand.Value.Value
     else:
         path = _path(operand, event.type)
-        value = event.fields[path].value if path is not None and path in event.fields else None
+        typed = None if path is None else event.field(path)
+        value = typed.value if typed else None
     return value.Text if isinstance(value, ua.LocalizedText) else value

@@ -1,23 +1,35 @@
-"""Monitoring the events of the Server object."""
+"""Monitoring the events of the Server object, or of one station."""
 
 from asyncua import ua
 
+from opcua_bridge.model.pacing import paced
+from opcua_bridge.model.plant import Plant
 from opcua_bridge.ua import limits
 from opcua_bridge.ua.monitoring.event_filter import EventFilter
-from opcua_bridge.ua.monitoring.events import SERVER_ID, Event, overflow_event
+from opcua_bridge.ua.monitoring.events import SERVER_ID, Event, overflow_event, plant_event
 from opcua_bridge.ua.monitoring.item import DISABLED, Delivery, Group, Item
+from opcua_bridge.ua.space.node import PLANT
 from opcua_bridge.ua.status import Refused, Status
 
 EVENT_QUEUE = 100
+SLOTS_AN_ALARM = 3  # on top of the queue size, so that a refresh and a flood of pulses both fit
+
+
+def notifier(plant: Plant, node_id: ua.NodeId, refusal: int) -> str | None:
+    """The station whose events this node gives, or None for all events."""
+    if node_id.NamespaceIndex == PLANT and node_id.Identifier in plant.stations:
+        return str(node_id.Identifier)
+    if node_id != SERVER_ID:
+        raise Refused(refusal)
+    return None
 
 
 class EventItem(Item):
-    __slots__ = ("_filter", "_overflow")
+    __slots__ = ("_filter", "_overflow", "_station")
 
     def __init__(self, item_id: int, group: Group, wanted: ua.ReadValueId) -> None:
         super().__init__(item_id, group)
-        if wanted.NodeId != SERVER_ID:
-            raise Refused(Status.BadNotReadable)
+        self._station = notifier(group.sources.space.plant, wanted.NodeId, Status.BadNotReadable)
         self.weight = 100
         self._overflow: Event | None = None
 
@@ -45,13 +57,29 @@ class EventItem(Item):
             taken += 1
         del self.queue[:taken]
 
+    async def refresh(self, start: Event, end: Event) -> None:
+        """The two markers pass any filter."""
+        plant = self.group.sources.space.plant
+        self._enqueue(start)
+        async for name in paced(list(plant.alarms)):
+            if (state := plant.alarms.get(name)) and state.retained:
+                self._happened(plant_event(state))
+        self._enqueue(end)
+
     def _happened(self, event: Event) -> None:
-        if not (self.group.session.user.sees(event.scope) and self._filter.accepts(event)):
+        ours = self._station in (None, event.scope.station)
+        if ours and self.group.session.user.sees(event.scope) and self._filter.accepts(event):
+            self._enqueue(event)
+
+    def _enqueue(self, event: Event) -> None:
+        if self.mode == DISABLED:
             return
-        if self._overflow in self.queue:
+        if self._overflow and self._overflow in self.queue:
             self.queue.remove(self._overflow)
+        self._overflow = None
         self.queue.append(event)
-        if len(self.queue) > self.queue_size:  # the notice of the loss takes no slot
+        room = self.queue_size + SLOTS_AN_ALARM * len(self.group.sources.space.plant.alarms)
+        if len(self.queue) > room:  # the notice of the loss takes no slot
             self._overflow = self.queue[0 if self.discard_oldest else -1] = overflow_event()
             self.group.counts.EventQueueOverflowCount += 1
         self._queued()

@@ -1,15 +1,16 @@
 """Events, and handing them to the items that monitor them."""
 
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from datetime import UTC, datetime
 
 from asyncua import ua
 
 from opcua_bridge.access.users import PUBLIC, Scope, scope_of
-from opcua_bridge.model.station import Station
+from opcua_bridge.model import events as plant
+from opcua_bridge.ua.space import conditions
 from opcua_bridge.ua.space.index_range import encode
-from opcua_bridge.ua.space.node import Ids, Typed
+from opcua_bridge.ua.space.node import Attribute, Ids, Typed
 from opcua_bridge.ua.space.plant import plant_id
 from opcua_bridge.ua.space.types import type_id
 from opcua_bridge.ua.stack import encoding
@@ -29,25 +30,79 @@ class Event:
         scope: Scope = PUBLIC,
         **fields: Typed,
     ) -> None:
-        """A field's key is its path of browse names, with dots between them."""
         now = Typed("DateTime", datetime.now(UTC))
         self.type = type_id(type_)
         self.scope = scope
-        self.fields: Mapping[str, Typed] = {
+        self._fields = {
             "EventId": Typed("ByteString", secrets.token_bytes(16)),
             "EventType": Typed("NodeId", self.type),
             "SourceNode": Typed("NodeId", source),
             "SourceName": Typed("String", source_name),
             "Time": now,
             "ReceiveTime": now,
-            "Message": Typed("LocalizedText", ua.LocalizedText(message)),
+            "Message": Typed("LocalizedText", message),
             "Severity": Typed("UInt16", severity),
             **fields,
         }
 
+    def field(self, path: str) -> Typed | None:
+        """By its browse names, with dots between them."""
+        return self._fields.get(path)
+
     def encoded(self, path: str) -> bytes:
-        typed = self.fields.get(path)
+        typed = self.field(path)
         return encode(*typed, (), 0)[0] if typed else encoding.NULL
+
+
+class _ConditionEvent(Event):
+    """Thousands come at once, so only the fields that a client selects are made."""
+
+    def __init__(self, state: plant.AlarmState) -> None:
+        self.type = conditions.condition_type(state)
+        self.scope = scope_of(state.station)
+        self._state = state
+
+    def field(self, path: str) -> Typed | None:
+        return conditions.field(self._state, self.type, path)
+
+
+def plant_event(event: plant.Event) -> Event:
+    """The same, whether it has just happened or comes from history."""
+    if isinstance(event, plant.AlarmState):
+        return _ConditionEvent(event)
+    scope, time = (
+        scope_of(event.station),
+        Typed("DateTime", datetime.fromtimestamp(event.time, UTC)),
+    )
+    fields = {
+        "EventId": Typed("ByteString", bytes.fromhex(event.id)),
+        "Time": time,
+        "ReceiveTime": time,
+    }
+    if isinstance(event, plant.StationChange):
+        severity, name = 200 if event.connected else 800, event.station
+        fields["Connected"] = Typed("Boolean", event.connected)
+        return Event(
+            "StationStateEventType", plant_id(name), name, event.message, severity, scope, **fields
+        )
+    fields |= {
+        "ActionTimeStamp": time,
+        "Status": Typed("Boolean", not event.status),
+        "StatusCodeId": Typed("StatusCode", ua.StatusCode(event.status)),
+        "ClientUserId": Typed("String", event.user),
+        "AttributeId": Typed("UInt32", int(Attribute.Value)),
+        "NewValue": Typed(event.kind, event.value),
+    }
+    source, severity = plant_id(event.name), 500 if event.status else 100
+    return Event(
+        Ids.AuditWriteUpdateEventType,
+        source,
+        "Attribute/Write",
+        event.message,
+        severity,
+        scope._replace(personal=True),
+        **fields,
+    )
 
 
 def overflow_event() -> Event:
@@ -63,17 +118,6 @@ class Events:
         for listener in list(self.listeners):
             listener(event)
 
-    def station_changed(self, station: Station) -> None:
-        name, connected = station.settings.name, station.health.connected
-        state = "connected" if connected else f"offline: {station.health.last_error}"
-        self.fire(
-            Event(
-                "StationStateEventType",
-                plant_id(name),
-                name,
-                f"{name} is {state}",
-                200 if connected else 800,
-                scope_of(name),
-                Connected=Typed("Boolean", connected),
-            )
-        )
+    def happened(self, event: plant.Event) -> None:
+        if self.listeners:
+            self.fire(plant_event(event))

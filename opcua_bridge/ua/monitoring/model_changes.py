@@ -7,6 +7,7 @@ from asyncua import ua
 
 from opcua_bridge.model.catalog import Catalog
 from opcua_bridge.model.plant import Plant
+from opcua_bridge.model.tag import Tag
 from opcua_bridge.ua.monitoring.events import SERVER_ID, Event
 from opcua_bridge.ua.space.data_access import semantics, variable_type
 from opcua_bridge.ua.space.node import Ids, Typed
@@ -69,13 +70,19 @@ def _changes(old: Model, new: Model) -> Iterator[tuple[str, int | str, int]]:
                 yield f"{station}.{name}", variable_type(catalog.tags[name]), verb
     for station in old.catalogs.keys() & new.catalogs.keys():
         before, after = old.catalogs[station], new.catalogs[station]
-        if (before.words, before.bits, before.ua_type) != (after.words, after.bits, after.ua_type):
+        if _parts_of_station(before) != _parts_of_station(after):
             yield station, after.ua_type, _REFERENCES
         for name in before.tags.keys() & after.tags.keys():
             was, tag = before.tags[name], after.tags[name]
             verb = _Verb.DataTypeChanged * (was.type_name != tag.type_name)
-            verb |= _REFERENCES * (
-                bool(was.range) != bool(tag.range) or bool(was.unit) != bool(tag.unit)
-            )
+            verb |= _REFERENCES * (_parts(was) != _parts(tag))
             if verb:
                 yield f"{station}.{name}", variable_type(tag), verb
+
+
+def _parts(tag: Tag) -> object:
+    return *map(bool, (tag.range, tag.unit, tag.states)), tag.alarm and list(dict(tag.alarm.limits))
+
+
+def _parts_of_station(catalog: Catalog) -> object:
+    return catalog.words, catalog.bits, catalog.ua_type, catalog.alarms.keys()

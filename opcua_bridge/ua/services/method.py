@@ -1,16 +1,29 @@
 """The Call service."""
 
+import functools
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, NamedTuple
 
 from asyncua import ua
 
+from opcua_bridge.model.events import AlarmRefusal
 from opcua_bridge.model.pacing import paced
 from opcua_bridge.ua import limits
+from opcua_bridge.ua.audit import Audit
+from opcua_bridge.ua.monitoring.event_item import EventItem
+from opcua_bridge.ua.monitoring.events import SERVER_ID, Event
 from opcua_bridge.ua.monitoring.pool import Pool
 from opcua_bridge.ua.session import Call
-from opcua_bridge.ua.space.node import Ids
+from opcua_bridge.ua.space.node import PLANT, Ids
 from opcua_bridge.ua.status import Refused, Status, check_count
+
+_REFRESHES = Ids.ConditionType_ConditionRefresh, Ids.ConditionType_ConditionRefresh2
+_OF_ALARMS = {
+    "Enable": ua.NodeId(Ids.ConditionType_Enable),
+    "Disable": ua.NodeId(Ids.ConditionType_Disable),
+    "AddComment": ua.NodeId(Ids.ConditionType_AddComment),
+    "Acknowledge": ua.NodeId(Ids.AcknowledgeableConditionType_Acknowledge),
+}
 
 
 class Method(NamedTuple):
@@ -19,11 +32,19 @@ class Method(NamedTuple):
 
 
 class MethodService:
-    def __init__(self, pool: Pool) -> None:
+    def __init__(self, pool: Pool, audit: Audit) -> None:
         self._pool = pool
+        self._audit = audit
+        self._plant = pool.sources.space.plant
         self._methods = {
             (Ids.Server, Ids.Server_GetMonitoredItems): Method(self._monitored_items, ["UInt32"]),
             (Ids.Server, Ids.Server_ResendData): Method(self._resend_data, ["UInt32"]),
+            (Ids.ConditionType, Ids.ConditionType_ConditionRefresh): Method(
+                self._refresh, ["UInt32"]
+            ),
+            (Ids.ConditionType, Ids.ConditionType_ConditionRefresh2): Method(
+                self._refresh, ["UInt32"] * 2
+            ),
         }
 
     async def call(self, call: Call, asked: ua.CallParameters) -> ua.CallResponse:
@@ -42,6 +63,13 @@ class MethodService:
 
     def _method(self, request: ua.CallMethodRequest) -> Method:
         owner, method = self._pool.sources.space.get(request.ObjectId).id, request.MethodId
+        if owner.NamespaceIndex == PLANT and (alarm := owner.Identifier) in self._plant.alarms:
+            for name, declared in _OF_ALARMS.items():
+                if method in (declared, ua.NodeId(f"{alarm}.{name}", PLANT)):
+                    arguments = () if name.endswith("able") else ("ByteString", "LocalizedText")
+                    return Method(functools.partial(self._operate, alarm, name), arguments)
+        if owner == SERVER_ID and method.Identifier in _REFRESHES:  # as some clients call them
+            owner = ua.NodeId(Ids.ConditionType)
         standard = not (owner.NamespaceIndex or method.NamespaceIndex)
         if standard and (found := self._methods.get((owner.Identifier, method.Identifier))):
             return found
@@ -51,6 +79,49 @@ class MethodService:
         items = self._pool.owned(call.session, subscription).group.items
         handles = [int.from_bytes(item.handle, "little") for item in items.values()]
         return [ua.Variant(each, ua.VariantType.UInt32) for each in (list(items), handles)]
+
+    async def _refresh(self, call: Call, subscription: int, only: int | None = None) -> None:
+        if (
+            found := self._pool.subscriptions.get(subscription)
+        ) and found.group.session is not call.session:
+            raise Refused(Status.BadUserAccessDenied)
+        items = self._pool.owned(call.session, subscription).group.items
+        chosen = [i for i in items.values() if isinstance(i, EventItem) and only in (None, i.id)]
+        if not chosen:
+            raise Refused(
+                Status.BadNothingToDo if only is None else Status.BadMonitoredItemIdInvalid
+            )
+        start = Event(Ids.RefreshStartEventType, SERVER_ID, "Server", "A refresh begins", 1)
+        end = Event(Ids.RefreshEndEventType, SERVER_ID, "Server", "The refresh has ended", 1)
+        for item in chosen:
+            await item.refresh(start, end)
+
+    async def _operate(
+        self,
+        alarm: str,
+        method: str,
+        call: Call,
+        event: bytes | None = None,
+        comment: ua.LocalizedText | None = None,
+    ) -> None:
+        control, user, status = self._plant.alarm_control, call.session.user, int(Status.Good)
+        text = (comment.Text or "") if comment else ""
+        assert control
+        try:
+            if not user.may_write(alarm.partition(".")[0]):
+                raise AlarmRefusal("BadUserAccessDenied")
+            if len(text) > limits.COMMENT:
+                raise AlarmRefusal("BadInvalidArgument")
+            if method in ("Enable", "Disable"):
+                await control.enable(alarm, str(user), method == "Enable")
+            else:
+                act = control.comment if method == "AddComment" else control.acknowledge
+                await act(alarm, str(user), (event or b"").hex(), text)
+        except AlarmRefusal as refusal:
+            status = getattr(Status, str(refusal))
+        self._audit.operated(call, user, alarm, method, text, status)
+        if status:
+            raise Refused(status)
 
     async def _resend_data(self, call: Call, subscription: int) -> None:
         items = self._pool.owned(call.session, subscription).group.items

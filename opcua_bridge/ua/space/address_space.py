@@ -6,11 +6,13 @@ from typing import NamedTuple
 from asyncua import ua
 
 from opcua_bridge.access.users import NOBODY, PUBLIC, Scope, User, scope_of
+from opcua_bridge.history.aggregates import AGGREGATES
 from opcua_bridge.model.plant import Plant
 from opcua_bridge.ua.space import types
 from opcua_bridge.ua.space.instance import Instance
 from opcua_bridge.ua.space.node import (
     HAS_TYPE,
+    ORGANIZES,
     PLANT,
     SERVER,
     Attribute,
@@ -19,10 +21,20 @@ from opcua_bridge.ua.space.node import (
     Reference,
     Typed,
 )
-from opcua_bridge.ua.space.plant import PlantNodes, Point
+from opcua_bridge.ua.space.plant import PlantNodes, Point, event_notifier
 from opcua_bridge.ua.status import Refused, Status
 
 METHODS = (Ids.Server_GetMonitoredItems, Ids.Server_ResendData)
+_OF_CONDITIONS = (
+    *(Ids.ConditionType_ConditionRefresh, Ids.ConditionType_ConditionRefresh2),
+    *(Ids.ConditionType_Enable, Ids.ConditionType_Disable, Ids.ConditionType_AddComment),
+    Ids.AcknowledgeableConditionType_Acknowledge,
+)
+_AGGREGATE_FOLDERS = (
+    Ids.Server_ServerCapabilities_AggregateFunctions,
+    Ids.HistoryServerCapabilities_AggregateFunctions,
+)
+AGGREGATE_IDS = {ua.NodeId(getattr(Ids, f"AggregateFunction_{name}")): name for name in AGGREGATES}
 
 # The standard nodes hold every optional feature. Browsing shows only those that this server has.
 _SERVER_PARTS = (
@@ -102,8 +114,11 @@ class AddressSpace:
             node.computed, node.scope = lambda: types.wrapped(kind, value.get()), value.scope
         references, attributes = node.references, node.attributes
         node.references = lambda: self._references(number, references())
+        if number == Ids.Server:
+            notifier = Typed("Byte", event_notifier(self.plant))
+            node.attributes = lambda: {**attributes(), Attribute.EventNotifier: notifier}
         if node.node_class == ua.NodeClass.Method:
-            runs = Typed("Boolean", number in METHODS)
+            runs = Typed("Boolean", number in (*METHODS, *_OF_CONDITIONS))
             ways = Attribute.Executable, Attribute.UserExecutable
             node.attributes = lambda: {**attributes(), **dict.fromkeys(ways, runs)}
 
@@ -112,6 +127,10 @@ class AddressSpace:
             is_child = number in _SHOWN and reference.forward and reference.type != HAS_TYPE
             if not is_child or _SHOWN[number](self.get(reference.target)):
                 yield reference
+        if number == Ids.Server:
+            yield from self.plant_nodes.notifiers()
+        if number in _AGGREGATE_FOLDERS:
+            yield from (Reference(ORGANIZES, True, each) for each in AGGREGATE_IDS)
         if number == Ids.ObjectsFolder:
             yield from self.plant_nodes.top()
         if number in (

@@ -10,20 +10,49 @@ from asyncua import ua
 
 from opcua_bridge.access.users import NOBODY
 from opcua_bridge.model.plant import Plant
+from opcua_bridge.model.text import inert
 from opcua_bridge.ua.space.address_space import AddressSpace
-from opcua_bridge.ua.space.node import PLANT, PLANT_URI, Attribute, Ids, Node
+from opcua_bridge.ua.space.node import (
+    HAS_COMPONENT,
+    HAS_PROPERTY,
+    ORGANIZES,
+    PLANT,
+    PLANT_URI,
+    Attribute,
+    Ids,
+    Node,
+)
+from opcua_bridge.ua.space.server_object import fields
 from opcua_bridge.ua.stack.standard import nodeset_xml
 
 _NODESET = "http://opcfoundation.org/UA/2011/03/UANodeSet.xsd"
+_PARENTHOOD = HAS_COMPONENT, HAS_PROPERTY, ORGANIZES
+_OF_ALARMS = ".Alarm.ActiveState.Id", ".Alarm.AckedState.Id"
 _VALUES = "http://opcfoundation.org/UA/2008/02/Types.xsd"
 
 
-def write_csv(nodes: Iterable[Node], out: TextIO, *, guarded: bool) -> None:
-    writer, text = csv.writer(out), _inert if guarded else lambda cell: cell
-    writer.writerow(("NodeId", "Name", "DataType", "Access", "Unit", "Low", "High", "Description"))
+def write_csv(nodes: Iterable[Node], out: TextIO, *, guarded: bool, states: bool) -> None:
+    """`states` adds a column for them."""
+    writer, text = csv.writer(out), inert if guarded else lambda cell: cell
+    writer.writerow(
+        (
+            "NodeId",
+            "Name",
+            "DataType",
+            "Access",
+            "Unit",
+            "Low",
+            "High",
+            "Description",
+            *["States"] * states,
+        )
+    )
     for node in nodes:
-        if node.node_class == ua.NodeClass.Variable and node.name.NamespaceIndex:
+        if node.node_class == ua.NodeClass.Variable and (
+            node.name.NamespaceIndex or node.id.Identifier.endswith(_OF_ALARMS)
+        ):
             tag = node.tag
+            named = "; ".join(f"{number}={name}" for number, name in (tag.states if tag else ()))
             kind = (
                 tag.type_name
                 if tag
@@ -38,6 +67,7 @@ def write_csv(nodes: Iterable[Node], out: TextIO, *, guarded: bool) -> None:
                     text(tag.unit if tag else ""),
                     *(tag.range if tag and tag.range else ("", "")),
                     text(_get(node, Attribute.Description).Text),
+                    *[text(named)] * states,
                 )
             )
 
@@ -66,8 +96,8 @@ def walk(plant: Plant) -> Iterator[Node]:
     space = AddressSpace(plant)
 
     def below(node: Node) -> Iterator[Node]:
-        for _, forward, target in node.references():
-            if forward and target.NamespaceIndex == PLANT:
+        for link, forward, target in node.references():
+            if forward and link in _PARENTHOOD and target.NamespaceIndex == PLANT:
                 yield (child := space.get(target))
                 yield from below(child)
 
@@ -85,33 +115,42 @@ def _element(node: Node) -> Element:
     for link, forward, target in node.references():
         direction = {} if forward else {"IsForward": "false"}
         SubElement(references, "Reference", direction, ReferenceType=_id(link)).text = _id(target)
-        if not forward:
+        if not forward and link in _PARENTHOOD:
             element.set("ParentNodeId", _id(target))
+    if node.node_class == ua.NodeClass.Object and (notifier := _get(node, Attribute.EventNotifier)):
+        element.set("EventNotifier", str(notifier))
     if variable:
         level = str(_get(node, Attribute.AccessLevel))
         element.attrib |= {"AccessLevel": level, "UserAccessLevel": level}
         element.set("DataType", _id(_get(node, Attribute.DataType)))
-        if node.tag and node.tag.codec.count:
-            element.attrib |= {"ValueRank": "1", "ArrayDimensions": str(node.tag.codec.count)}
+        if dimensions := _get(node, Attribute.ArrayDimensions):
+            element.attrib |= {"ValueRank": "1", "ArrayDimensions": str(dimensions[0])}
         if node.tag and node.tag.history:
             element.set("Historizing", "true")
-        if not index:
-            SubElement(element, "Value").append(_property_value(_get(node, Attribute.Value)))
+        if not (index or node.tag or node.computed):
+            value = _property_value(_get(node, Attribute.Value))
+            value.set("xmlns", _VALUES)
+            indent(value)  # asyncua's importer takes an element with no text at all for a null
+            SubElement(element, "Value").append(value)
     return element
 
 
 def _property_value(value: Any) -> Element:
     name = type(value).__name__
-    outer = Element("ExtensionObject", xmlns=_VALUES)
-    SubElement(
-        SubElement(outer, "TypeId"), "Identifier"
-    ).text = f"i={getattr(Ids, f'{name}_Encoding_DefaultXml')}"
-    body = SubElement(SubElement(outer, "Body"), name)
-    for field in ("Low", "High") if name == "Range" else ("NamespaceUri", "UnitId"):
-        SubElement(body, field).text = str(getattr(value, field))
-    for field in () if name == "Range" else ("DisplayName", "Description"):
-        SubElement(SubElement(body, field), "Text").text = getattr(value, field).Text
-    indent(outer)  # asyncua's importer takes an element with no text at all for a null
+    if isinstance(value, list):
+        outer = Element("ListOfExtensionObject")
+        outer.extend(map(_property_value, value))
+    elif isinstance(value, ua.LocalizedText):
+        SubElement(outer := Element(name), "Text").text = value.Text
+    else:
+        outer, encoding = Element("ExtensionObject"), getattr(Ids, f"{name}_Encoding_DefaultXml")
+        SubElement(SubElement(outer, "TypeId"), "Identifier").text = f"i={encoding}"
+        body = SubElement(SubElement(outer, "Body"), name)
+        for key, field in fields(value).items():
+            if not isinstance(field, ua.LocalizedText):
+                SubElement(body, key).text = str(field)
+            elif field.Text:
+                SubElement(SubElement(body, key), "Text").text = field.Text
     return outer
 
 
@@ -122,9 +161,3 @@ def _get(node: Node, attribute: int) -> Any:
 def _id(node_id: ua.NodeId) -> str:
     index = node_id.NamespaceIndex
     return f"ns={index - 1};s={node_id.Identifier}" if index else f"i={node_id.Identifier}"
-
-
-def _inert(text: str | None) -> str:
-    """Excel would run a cell that starts like a formula."""
-    text = text or ""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

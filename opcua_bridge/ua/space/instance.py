@@ -18,6 +18,7 @@ from opcua_bridge.ua.space.node import (
     Typed,
 )
 from opcua_bridge.ua.stack.standard import Key
+from opcua_bridge.ua.status import Refused
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +27,9 @@ class Instance:
     name: ua.QualifiedName
     type: Key
     links: Sequence[Reference]  # to its parent, and whatever else is not a part
-    values: Callable[[], Mapping[str, object]]  # by path; it has just these parts
+    values: Callable[
+        [], Mapping[str, object]
+    ]  # by path; it has just these parts; a Refused is raised
     scope: Scope = PUBLIC
 
     def find(self, identifier: str) -> Node | None:
@@ -44,8 +47,13 @@ class Instance:
         node.references = lambda: (*links, *self._parts(path))
         if node.node_class == ua.NodeClass.Variable and self.values()[path] is not None:
             kind = types.kind_of(node)
-            node.computed = lambda: types.wrapped(kind, self.values().get(path))
+            node.computed = lambda: types.wrapped(kind, self._value(path))
         return node
+
+    def _value(self, path: str) -> object:
+        if isinstance(value := self.values().get(path), Refused):
+            raise Refused(value.status)
+        return value
 
     def _itself(self) -> Node:
         type_id = types.type_id(self.type)

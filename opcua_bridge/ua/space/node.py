@@ -18,6 +18,8 @@ Ids = ua.ObjectIds
 
 ORGANIZES, HAS_COMPONENT = ua.NodeId(Ids.Organizes), ua.NodeId(Ids.HasComponent)
 HAS_PROPERTY, HAS_TYPE = ua.NodeId(Ids.HasProperty), ua.NodeId(Ids.HasTypeDefinition)
+HAS_NOTIFIER, HAS_EVENT_SOURCE = ua.NodeId(Ids.HasNotifier), ua.NodeId(Ids.HasEventSource)
+HAS_CONDITION = ua.NodeId(Ids.HasCondition)
 
 _READ, _WRITE, _HISTORY = 1, 2, 4  # bits of AccessLevel
 _NONATOMIC = 0x300  # bits of AccessLevelEx
@@ -71,6 +73,8 @@ class Node:
                 allowed = (_READ | _HISTORY) * user.sees(self.scope)
                 allowed |= _WRITE * user.may_write(self.scope.station)
                 return Typed("Byte", self._access_level() & allowed)
+            case Attribute.UserExecutable if self.scope.station and attribute in self.attributes():
+                return Typed("Boolean", user.may_write(self.scope.station))
             case Attribute.Historizing if variable:
                 return Typed("Boolean", bool(self.tag and self.tag.history))
         if typed := self.attributes().get(attribute):

@@ -1,22 +1,29 @@
 """Namespace 2: the plant's nodes, each worked out from its NodeId. See docs/address-space.md."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 from asyncua import ua
 
 from opcua_bridge.access.users import Scope, scope_of
 from opcua_bridge.model.address import Address
-from opcua_bridge.model.catalog import Catalog
+from opcua_bridge.model.catalog import OFFLINE_ALARM, Catalog
+from opcua_bridge.model.events import AlarmState
 from opcua_bridge.model.plant import Entry, Plant
+from opcua_bridge.model.reading import Quality
 from opcua_bridge.model.station import LineHealth, Station, StationHealth
 from opcua_bridge.model.tag import Tag
 from opcua_bridge.ua import limits
-from opcua_bridge.ua.space import types
-from opcua_bridge.ua.space.data_access import properties, variable_type
+from opcua_bridge.ua.space import conditions, types
+from opcua_bridge.ua.space.data_access import as_text, properties, variable_type
 from opcua_bridge.ua.space.instance import Instance, object_attributes
 from opcua_bridge.ua.space.node import (
     HAS_COMPONENT,
+    HAS_CONDITION,
+    HAS_EVENT_SOURCE,
+    HAS_NOTIFIER,
     HAS_PROPERTY,
     HAS_TYPE,
     ORGANIZES,
@@ -47,6 +54,11 @@ def plant_id(path: str) -> ua.NodeId:
     return ua.NodeId(path, PLANT) if path else ua.NodeId(Ids.ObjectsFolder)
 
 
+def event_notifier(plant: Plant) -> int:
+    """The attribute's bits: events can be subscribed to, and perhaps their history read."""
+    return 1 | 4 * plant.keeps_events
+
+
 class PlantNodes:
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
@@ -58,8 +70,16 @@ class PlantNodes:
         """All that reading a value needs, which is much quicker to find than its node."""
         head, _, rest = path.partition(".")
         entry = self._plant.stations.get(head)
-        tag = entry.catalog.find(rest, remember=remember) if entry else None
-        return Point(entry.station, tag, scope_of(head)) if entry and tag else None
+        if not entry:
+            return None
+        tag = entry.catalog.find(rest, remember=remember) or as_text(entry.catalog, rest)
+        return Point(entry.station, tag, scope_of(head)) if tag else None
+
+    def notifiers(self) -> Iterator[Reference]:
+        """From the Server object to the stations that have alarms."""
+        for name, entry in self._plant.stations.items():
+            if entry.catalog.alarms:
+                yield Reference(HAS_NOTIFIER, True, plant_id(name))
 
     def find(self, path: str) -> Node | None:
         head, dot, rest = path.partition(".")
@@ -68,7 +88,7 @@ class PlantNodes:
         if head == LINES:
             return self._line(path, rest.partition(".")[0])
         entry = self._plant.stations.get(head)
-        node = _StationNodes(head, entry).find(rest) if entry else None
+        node = _StationNodes(self._plant, head, entry).find(rest) if entry else None
         if node and not node.scope.station:
             node.scope = scope_of(head)
         return node
@@ -87,7 +107,8 @@ class PlantNodes:
 
 
 class _StationNodes:
-    def __init__(self, name: str, entry: Entry) -> None:
+    def __init__(self, plant: Plant, name: str, entry: Entry) -> None:
+        self._plant = plant
         self._name = name
         self._station = entry.station
         self._catalog = entry.catalog
@@ -100,11 +121,40 @@ class _StationNodes:
             return self._folder(rest)
         if first == "Words":
             return self._words(rest)
+        for match in re.finditer(r"\.Alarm(?=\.|$)", rest):
+            if (alarm := rest[: match.end()]) in catalog.alarms:
+                return self._condition(alarm).find(f"{self._name}.{rest}")
         if first == "Diagnostics":
             name, health = ua.QualifiedName(first, TYPES), self._station.health
             diagnostics = _health(self._name, name, "StationDiagnosticsType", health)
-            return diagnostics.find(f"{self._name}.{rest}")
-        return _property(f"{self._name}.{rest}", catalog.tags.get(rest.rpartition(".")[0]))
+            links = [*diagnostics.links, *self._to_alarm(HAS_COMPONENT, OFFLINE_ALARM)]
+            return replace(diagnostics, links=links).find(f"{self._name}.{rest}")
+        node = _property(f"{self._name}.{rest}", catalog.tags.get(rest.rpartition(".")[0]))
+        if node:
+            node.tag = as_text(catalog, rest)
+        return node
+
+    def _to_alarm(self, link: ua.NodeId, alarm: str) -> list[Reference]:
+        target = Reference(link, True, plant_id(f"{self._name}.{alarm}"))
+        return [target] * (alarm in self._catalog.alarms)
+
+    def _condition(self, alarm: str) -> Instance:
+        """An object cannot be part of a variable, so a tag's alarm stands beside the tag."""
+        path, settings = f"{self._name}.{alarm}", self._catalog.alarms[alarm]
+        unread = Quality.BadWaitingForInitialData
+        idle = AlarmState("", 0.0, path, settings.limits, settings.severity, "", unread)
+        parent, *name = path.rsplit(".", 1 if alarm == OFFLINE_ALARM else 2)
+        plant = self._plant
+        return Instance(
+            id=plant_id(path),
+            name=ua.QualifiedName(".".join(name), PLANT),
+            type=conditions.condition_type(idle).Identifier,
+            links=[
+                Reference(HAS_COMPONENT, False, plant_id(parent)),
+                Reference(HAS_CONDITION, False, plant_id(conditions.source_of(path))),
+            ],
+            values=lambda: conditions.Parts(plant.alarms.get(path, idle)),
+        )
 
     def _folder(self, folder: str) -> Node:
         station, catalog = self._name, self._catalog
@@ -114,13 +164,33 @@ class _StationNodes:
                 yield HAS_COMPONENT, f"{station}.Diagnostics"
                 if any(_word_folders(catalog)):
                     yield HAS_COMPONENT, f"{station}.Words"
-            yield from _under(station, HAS_COMPONENT, catalog.folders[folder])
+            for name in catalog.folders[folder]:
+                yield HAS_COMPONENT, f"{station}.{name}"
+                if f"{name}.Alarm" in catalog.alarms:
+                    yield HAS_COMPONENT, f"{station}.{name}.Alarm"
 
         if not folder:
-            return _object(station, catalog.ua_type, ORGANIZES, children)
+            return self._as_notifier(_object(station, catalog.ua_type, ORGANIZES, children))
         node = _object(f"{station}.{folder}", Ids.FolderType, HAS_COMPONENT, children)
         if declaration := types.declaration(catalog.ua_type, folder):
             node.name = declaration.name
+        return node
+
+    def _as_notifier(self, node: Node) -> Node:
+        others, alarms = node.references, self._catalog.alarms
+
+        def references() -> Iterator[Reference]:
+            yield from others()
+            if alarms:
+                yield Reference(HAS_NOTIFIER, False, ua.NodeId(Ids.Server))
+            yield from self._to_alarm(HAS_CONDITION, OFFLINE_ALARM)
+            for alarm in alarms:
+                if alarm != OFFLINE_ALARM:
+                    source = plant_id(conditions.source_of(f"{self._name}.{alarm}"))
+                    yield Reference(HAS_EVENT_SOURCE, True, source)
+
+        node.references = references
+        node.attributes = lambda: object_attributes(event_notifier(self._plant))
         return node
 
     def _words(self, rest: str) -> Node | None:
@@ -169,12 +239,14 @@ class _StationNodes:
 
         type_id = ua.NodeId(variable_type(tag) if named else Ids.BaseDataVariableType)
         name = ua.QualifiedName(tag.name.rpartition(".")[2] if named else tag.name, PLANT)
+        of_alarm = self._to_alarm(HAS_CONDITION, f"{tag.name}.Alarm")
+        of_alarm += [Reference(HAS_EVENT_SOURCE, False, plant_id(self._name))] * len(of_alarm)
         return Node(
             id=plant_id(path),
             node_class=ua.NodeClass.Variable,
             name=declaration.name if declaration else name,
             type=type_id,
-            references=_references(type_id, parent, children),
+            references=lambda: (*_references(type_id, parent, children)(), *of_alarm),
             attributes=attributes,
             tag=tag,
             atomic=tag.span.length <= self._station.settings.max_words,

@@ -75,15 +75,16 @@ _HISTORY = {
     "AccessHistoryDataCapability": True,
     "ServerTimestampSupported": True,
     "MaxReturnDataValues": limits.HISTORY_VALUES,
-    "MaxReturnEventValues": 0,
+    "AccessHistoryEventsCapability": True,
+    "MaxReturnEventValues": limits.HISTORY_EVENTS,
 }
 
 
 def service_level(plant: Plant) -> int:
     """The specification's ranges: 1 is no data, 2 to 199 degraded, 200 and up healthy."""
-    connected = sum(entry.station.health.connected for entry in plant.stations.values())
-    if connected < len(plant.stations):
-        return 2 + 197 * connected // len(plant.stations) if connected else 1
+    stations = [each.station for each in plant.stations.values() if each.station.settings.enabled]
+    if (connected := sum(station.health.connected for station in stations)) < len(stations):
+        return 2 + 197 * connected // len(stations) if connected else 1
     return 200 if any(line.health.overloaded for line in plant.lines.values()) else 255
 
 

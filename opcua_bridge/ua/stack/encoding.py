@@ -22,6 +22,7 @@ _SCALARS = {
     kind: (int(ua.VariantType[kind]), struct.Struct(f"<B{code}").pack)
     for kind, code in FORMATS.items()
 }
+_TEXTS = {"String": b"\x0c", "LocalizedText": b"\x15\x02"}  # the latter with no locale
 _MASKS = (b"\x07", b"\x0b", b"\x0f", b"\x03")  # value, status and the timestamps asked for
 _TAIL_SIZES = (12, 12, 20, 4)
 _with_one, _with_both = struct.Struct("<Iq").pack, struct.Struct("<Iqq").pack
@@ -34,6 +35,9 @@ def variant(kind: str, value: Any) -> bytes:
     if kind in _SCALARS and not isinstance(value, list):
         code, pack = _SCALARS[kind]
         return pack(code, value)
+    if kind in _TEXTS and isinstance(value, str):
+        data = value.encode(errors="replace")
+        return _TEXTS[kind] + uint32(len(data)) + data
     return bytes(ua_binary.variant_to_binary(ua.Variant(value, ua.VariantType[kind])))
 
 

@@ -1,7 +1,7 @@
 // Everything reaches the page as text nodes, so no name or device text can become markup.
 
 export function el(tag, attributes = {}, ...children) {
-  const svg = tag === "svg" || tag === "path";
+  const svg = ["svg", "path", "text"].includes(tag);
   const node = svg ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
   for (const [name, value] of Object.entries(attributes)) {
     if (name.startsWith("on")) node[name] = value;
@@ -53,10 +53,26 @@ export const pill = (tone, text) => el("span", { class: `pill ${tone}` }, text);
 export const toneOf = (quality) => (quality === "Good" ? "good" : quality.startsWith("Bad") ? "bad" : "warn");
 export const millis = (seconds) => `${(seconds * 1000).toFixed(seconds < 0.01 ? 1 : 0)} ms`;
 export const link = (kind, name) => `#${kind}/${encodeURIComponent(name)}`;
-export const state = (station) => (station.connected ? pill("good", "Connected") : pill("bad", "Offline"));
+export const state = (station) => (!station.enabled ? pill("muted", "Out of service") : station.connected ? pill("good", "Connected") : pill("bad", "Offline"));
 export const rowsThatFit = (taken, height) => Math.max(5, Math.floor((innerHeight - taken) / height));
 
 export function choices(options, chosen, choose) {
   const button = (option) => el("button", { "aria-pressed": String(option === chosen), onclick: () => choose(option) }, option);
   return el("span", { class: "group" }, options.map(button));
 }
+
+export function copy(text) {
+  if (navigator.clipboard) return navigator.clipboard.writeText(text);
+  const box = document.body.appendChild(el("textarea", {}, text)); // plain HTTP has no clipboard API
+  box.select();
+  document.execCommand("copy");
+  box.remove();
+}
+
+export function download(name, lines) {
+  const href = URL.createObjectURL(new Blob(lines, { type: "text/plain" }));
+  el("a", { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 10_000);
+}
+
+export const dateTime = (seconds) => new Date(seconds * 1000).toLocaleString("sv"); // as 2026-01-05 08:30:00

@@ -12,7 +12,7 @@ export function overview(root) {
 
 function lineCard(line) {
   const figure = (label, ...value) => el("span", {}, el("span", { class: "muted" }, `${label} `), ...value);
-  const health = !line.port_open ? pill("bad", "Port closed") : line.overloaded ? pill("warn", "Overloaded") : pill("good", "Port open");
+  const health = !line.enabled ? pill("muted", "Out of service") : !line.port_open ? pill("bad", "Port closed") : line.overloaded ? pill("warn", "Overloaded") : pill("good", "Port open");
   const master = line.role === "master";
   return el("section", {},
     el("div", { class: "bar" },
@@ -35,7 +35,7 @@ function stationRow(station) {
     cell("right", station.connected && station.response_time ? millis(station.response_time) : "–"),
     cell("right", station.requests.toLocaleString("en")),
     count(station.timeouts), count(station.checksum_errors), count(station.refusals),
-    cell(`wrap ${station.connected ? "muted" : "bad"}`, station.last_error || "–"));
+    cell(`wrap ${station.connected || !station.enabled ? "muted" : "bad"}`, station.last_error || "–"));
 }
 
 function clientsCard(clients) {

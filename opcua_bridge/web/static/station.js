@@ -1,10 +1,10 @@
-import { cell, choices, el, get, millis, pill, rowsThatFit, show, state, table, toneOf } from "./dom.js";
+import { cell, choices, copy, el, get, millis, pill, rowsThatFit, show, state, table, toneOf } from "./dom.js";
+import { trendView } from "./trend.js";
 
 const VALUE_COLUMNS = [
   ["Name", "17%"], ["Value", "21%", "right"], ["Quality", "17%"], ["Age", "7%", "right"],
   ["Type", "13%"], ["NodeId (click to copy)"],
 ];
-const TREND_MS = 60_000;
 const FORMATS = {
   Hex: (word) => word.toString(16).toUpperCase().padStart(4, "0"),
   Decimal: String,
@@ -14,7 +14,8 @@ const FORMATS = {
 export function stationView(root, name, refresh) {
   const [head, tools, body, below] = [el("section"), el("span", { class: "group push" }), el("div"), el("div")];
   const search = el("input", { type: "search", "aria-label": "Search", oninput: () => go({ start: 0 }) });
-  const ui = { tab: "Values", format: "Hex", start: 0, chosen: null, points: [], copied: null, seen: new Map() };
+  const ui = { tab: "Values", format: "Hex", start: 0, chosen: null, copied: null, seen: new Map() };
+  const trend = trendView(below, name);
   root.append(head, el("section", {}, el("div", { class: "bar" }, search, tools), body), below);
 
   function go(change) {
@@ -32,19 +33,18 @@ export function stationView(root, name, refresh) {
   }
 
   async function values(current) {
-    const count = Math.min(100, rowsThatFit(390, 30));
+    const count = Math.min(100, rowsThatFit(480, 30));
     const { rows, total } = await get("values", { station: name, q: search.value, start: ui.start, count });
     if (!current()) return;
     const place = total ? `${ui.start + 1}–${ui.start + rows.length} of ${total}` : "Nothing matches";
     show(tools, el("span", { class: "muted" }, place), pager(count, total));
-    if (!rows.some((row) => row.name === ui.chosen)) Object.assign(ui, { chosen: rows.find(plottable)?.name, points: [] });
+    if (!rows.some((row) => row.name === ui.chosen)) Object.assign(ui, { chosen: rows.find(plottable)?.name });
     show(body, table("values", VALUE_COLUMNS, rows.map(valueRow)));
-    const chosen = rows.find((row) => row.name === ui.chosen);
-    show(below, chosen && trend(chosen, ui.points));
+    trend(rows.find((row) => row.name === ui.chosen));
   }
 
   function valueRow(row) {
-    const onclick = () => plottable(row) && row.name !== ui.chosen && go({ chosen: row.name, points: [] });
+    const onclick = () => plottable(row) && row.name !== ui.chosen && go({ chosen: row.name });
     const copyIt = (event) => {
       event.stopPropagation();
       copy(row.node_id);
@@ -53,7 +53,7 @@ export function stationView(root, name, refresh) {
     };
     return el("tr", { class: row.name === ui.chosen && "chosen", onclick },
       el("td", { title: row.description || row.name }, row.name),
-      el("td", { class: "right", title: row.value }, el("span", { class: "strong" }, row.value ?? "–"), el("span", { class: "muted" }, row.unit ? ` ${row.unit}` : "")),
+      el("td", { class: "right", title: row.value }, el("span", { class: "strong" }, row.state ?? row.value ?? "–"), el("span", { class: "muted" }, row.state ? ` (${row.value})` : row.unit ? ` ${row.unit}` : "")),
       el("td", { title: row.quality }, pill(toneOf(row.quality), row.quality)),
       cell("right muted", row.value === null ? "–" : age(row.age)),
       el("td", { class: "muted", title: row.address }, row.type, row.writable ? " · rw" : ""),
@@ -74,7 +74,7 @@ export function stationView(root, name, refresh) {
       rows.push(el("tr", {}, el("th", {}, `D${String(first).padStart(4, "0")}`), steps.map((step) => wordCell(first + step, words))));
     }
     show(body, table("grid", [["", "70"], ...steps.map((step) => [`+${step}`])], rows));
-    show(below);
+    trend(null);
   }
 
   function wordCell(address, words) {
@@ -113,31 +113,4 @@ const plottable = (row) => !/String|\[/.test(row.type);
 function age(seconds) {
   if (seconds < 60) return `${Math.max(0, seconds).toFixed(1)} s`;
   return seconds < 3600 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
-}
-
-function trend(row, points) {
-  const now = Date.now();
-  points.push([now, row.quality === "Good" ? { true: 1, false: 0 }[row.value] ?? Number(row.value) : NaN]);
-  while (now - points[0][0] > TREND_MS) points.shift();
-  const known = points.map(([, value]) => value).filter(Number.isFinite);
-  const [low, high] = [Math.min(...known), Math.max(...known)];
-  const span = Math.max(now - points[0][0], 10_000);
-  const steps = points.map(([time, value], index) => {
-    const joined = Number.isFinite(points[index - 1]?.[1]) && time - points[index - 1][0] < 5000;
-    const y = high > low ? 92 - (84 * (value - low)) / (high - low) : 50;
-    return Number.isFinite(value) ? `${joined ? "L" : "M"}${1000 - (1000 * (now - time)) / span},${y}` : "";
-  });
-  const range = known.length ? `${low} to ${high} ${row.unit ?? ""}` : "no Good value";
-  return el("section", { class: "trend" },
-    el("div", { class: "bar" }, el("span", { class: "strong" }, row.name), el("span", { class: "muted" }, row.description),
-      el("span", { class: "muted push" }, `${range} in the last ${Math.round(span / 1000)} s`)),
-    el("svg", { viewBox: "0 0 1000 100", preserveAspectRatio: "none", role: "img", "aria-label": `Trend of ${row.name}` }, el("path", { d: steps.join("") })));
-}
-
-function copy(text) {
-  if (navigator.clipboard) return navigator.clipboard.writeText(text);
-  const box = document.body.appendChild(el("textarea", {}, text)); // plain HTTP has no clipboard API
-  box.select();
-  document.execCommand("copy");
-  box.remove();
 }

@@ -1,4 +1,4 @@
-import { cell, el, get, rowsThatFit, show, table } from "./dom.js";
+import { cell, download, el, get, rowsThatFit, show, table } from "./dom.js";
 
 const COLUMNS = [["Time", "120"], ["", "50"], ["Meaning", "42%"], ["Bytes"]];
 const KEPT = 20_000;
@@ -7,11 +7,9 @@ export function traceView(root, name, refresh) {
   let frames = [];
   let paused = false;
 
-  function download() {
+  function save() {
     const lines = frames.map(([, time, sent, hex, meaning]) => `${new Date(time * 1000).toISOString()} ${sent ? "TX" : "RX"} ${hex}  ${meaning}\n`);
-    const href = URL.createObjectURL(new Blob(lines, { type: "text/plain" }));
-    el("a", { href, download: `trace-${name}.txt` }).click();
-    setTimeout(() => URL.revokeObjectURL(href), 10_000);
+    download(`trace-${name}.txt`, lines);
   }
 
   function toggle() {
@@ -33,7 +31,7 @@ export function traceView(root, name, refresh) {
       el("div", { class: "bar" }, el("h2", {}, `Frames on ${name}`), el("span", { class: "muted" }, `newest first · ${frames.length} kept`),
         el("span", { class: "group push" },
           el("button", { onclick: toggle, "aria-pressed": String(paused) }, paused ? "Resume" : "Pause"),
-          el("button", { onclick: download }, "Download"))),
+          el("button", { onclick: save }, "Download"))),
       table("frames", COLUMNS, shown.map(row))));
   };
 }

@@ -1,80 +1,26 @@
-"""HistoryRead of raw values, as Part 11 of the specification has it."""
+"""HistoryRead: raw values, values at given times, aggregates and events."""
 
-import time
-from collections.abc import Awaitable
-from dataclasses import dataclass, replace
-from datetime import UTC, datetime, timedelta
+import contextlib
+import functools
+from collections.abc import AsyncGenerator, Awaitable
+from dataclasses import replace
 
 from asyncua import ua
 
 from opcua_bridge.history import variant
 from opcua_bridge.history.recorder import Recorder, Unavailable
-from opcua_bridge.history.store import FAR, SECOND, HistoryStore, Row
+from opcua_bridge.history.store import SECOND, HistoryStore, Mark, Row
 from opcua_bridge.model.pacing import paced
 from opcua_bridge.ua import limits
+from opcua_bridge.ua.monitoring.event_item import notifier
+from opcua_bridge.ua.monitoring.events import plant_event
+from opcua_bridge.ua.services.attribute.history_cursors import AtTimes, OfEvents, Processed, Raw
 from opcua_bridge.ua.session import Call
 from opcua_bridge.ua.space.address_space import AddressSpace
 from opcua_bridge.ua.space.index_range import IndexRange, encode, parse_range
+from opcua_bridge.ua.space.node import Node
 from opcua_bridge.ua.stack import encoding
 from opcua_bridge.ua.status import Refused, Status, check_count
-
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-
-
-@dataclass(frozen=True)
-class _Cursor:
-    name: str
-    at: int
-    step: int
-    until: int | None  # None where the number of values ends the read
-    count: int  # 0 for no limit
-    start_bound: bool  # still to be sent
-    end_bound: bool
-
-    @classmethod
-    def begin(cls, name: str, details: ua.ReadRawModifiedDetails) -> "_Cursor":
-        start, end = (
-            (each - _EPOCH) // timedelta(microseconds=1) if each.year > 1601 else None
-            for each in (details.StartTime, details.EndTime)
-        )
-        count, bounds = details.NumValuesPerNode, details.ReturnBounds
-        if start is not None and end is not None:
-            step = -1 if end < start else 1
-            return cls(name, start, step, end + (end == start), count, bounds, bounds)
-        if not count:  # a missing bound is open
-            first, last = -FAR if start is None else start, FAR if end is None else end
-            return cls(
-                name, first, 1, last, 0, bounds and start is not None, bounds and end is not None
-            )
-        if start is not None:
-            return cls(name, start, 1, None, count, bounds, bounds)
-        if end is not None:
-            return cls(name, end, -1, None, count, bounds, bounds)
-        return cls(name, round(time.time() * SECOND), -1, None, count, False, False)  # the latest
-
-    def page(self, store: HistoryStore, most: int) -> "tuple[list[Row], _Cursor | None]":
-        size = min(self.count or most, most)
-        rows = store.rows(self.name, self.at, self.step, size + 1, self.until)
-        exhausted = len(rows) <= size
-        if self.start_bound and not (rows and rows[0].time == self.at):
-            rows[:0] = store.rows(self.name, self.at, -self.step, 1) or [_no_bound(self.at)]
-            last_kept = max(0, size - 1)
-        else:
-            last_kept = size
-        if exhausted and self.end_bound:
-            if self.until is None:
-                rows.append(_no_bound((rows[-1].time if rows else self.at) + self.step * SECOND))
-            else:
-                rows += store.rows(self.name, self.until, self.step, 1) or [_no_bound(self.until)]
-        count = self.count if self.until is not None else self.count - size
-        if len(rows) <= size or (self.until is None and not count):
-            return rows[:size], None
-        at = rows[size - 1].time + self.step if last_kept else self.at
-        return rows[:size], replace(self, at=at, count=count, start_bound=False)
-
-
-def _no_bound(time: int) -> Row:
-    return Row(time, Status.BadBoundNotFound, b"\0")
 
 
 class HistoryReadService:
@@ -86,24 +32,34 @@ class HistoryReadService:
         self, call: Call, asked: ua.HistoryReadParameters
     ) -> Awaitable[ua.HistoryReadResponse]:
         check_count(asked.NodesToRead, limits.HISTORY_NODES)
-        if encoding.timestamps_asked(asked.TimestampsToReturn) == encoding.NEITHER:
+        of_values = not isinstance(asked.HistoryReadDetails, ua.ReadEventDetails)
+        if encoding.timestamps_asked(asked.TimestampsToReturn) == encoding.NEITHER and of_values:
             raise Refused(Status.BadTimestampsToReturnInvalid)
+        details = asked.HistoryReadDetails
+        aggregates = (
+            len(details.AggregateType) if isinstance(details, ua.ReadProcessedDetails) else 1
+        )
+        if aggregates not in (1, len(asked.NodesToRead)) and not asked.ReleaseContinuationPoints:
+            raise Refused(Status.BadAggregateListMismatch)
         return self._results(call, asked)  # while the connection's other requests go on
 
     async def _results(self, call: Call, asked: ua.HistoryReadParameters) -> ua.HistoryReadResponse:
         results, user = [], call.session.user
-        for wanted in asked.NodesToRead:
+        for index, wanted in enumerate(asked.NodesToRead):
             try:
-                results.append(await self._one(call, asked, wanted))
+                results.append(await self._one(call, asked, wanted, index))
+            except Unavailable:
+                results.append(ua.HistoryReadResult(ua.StatusCode(Status.BadDataUnavailable)))
             except Refused as refusal:
                 results.append(ua.HistoryReadResult(ua.StatusCode(refusal.status)))
         for index, wanted in enumerate(asked.NodesToRead if call.session.user is not user else ()):
-            if not call.session.user.sees(self._space.scope(wanted.NodeId)):  # since a reload
+            scope = self._space.scope(wanted.NodeId)  # its rights have changed meanwhile
+            if not (scope.station and call.session.user.sees(scope)):
                 results[index] = ua.HistoryReadResult(ua.StatusCode(Status.BadUserAccessDenied))
         return ua.HistoryReadResponse(Results=results)
 
     async def _one(
-        self, call: Call, asked: ua.HistoryReadParameters, wanted: ua.HistoryReadValueId
+        self, call: Call, asked: ua.HistoryReadParameters, wanted: ua.HistoryReadValueId, index: int
     ) -> ua.HistoryReadResult:
         points = call.session.history_reads
         node, details = self._space.get(wanted.NodeId), asked.HistoryReadDetails
@@ -112,10 +68,13 @@ class HistoryReadService:
         cursor = points.take(wanted.ContinuationPoint) if wanted.ContinuationPoint else None
         if asked.ReleaseContinuationPoints:
             return ua.HistoryReadResult()
-        raw = isinstance(details, ua.ReadRawModifiedDetails) and not details.IsReadModified
-        if not (node.tag and node.tag.history and (raw or cursor)):
+        if isinstance(cursor, OfEvents) or (
+            not cursor and isinstance(details, ua.ReadEventDetails)
+        ):
+            return await self._events(call, node, cursor, details, len(asked.NodesToRead))
+        if not (node.tag and node.tag.history):
             raise Refused(Status.BadHistoryOperationUnsupported)
-        cursor = cursor or _Cursor.begin(node.id.Identifier, details)
+        cursor = cursor or _begin(node.id.Identifier, details, index)
         if cursor.name != node.id.Identifier:
             raise Refused(Status.BadContinuationPointInvalid)
         ranges = parse_range(wanted.IndexRange)
@@ -123,16 +82,70 @@ class HistoryReadService:
         most = max(
             1, min(limits.HISTORY_VALUES, call.most_bytes // len(asked.NodesToRead) // row_bytes)
         )
-        try:
-            rows, rest = await self._recorder.query(lambda store: cursor.page(store, most))
-        except Unavailable:
-            raise Refused(Status.BadDataUnavailable) from None
+        rows, rest = await self._recorder.query(lambda store: cursor.page(store, most))
         values = [_value(row, ranges, asked.TimestampsToReturn) async for row in paced(rows)]
         return ua.HistoryReadResult(
             ua.StatusCode(Status.Good if rows else Status.GoodNoData),
             rest and points.keep(rest, call.request_id),
             encoding.extension("HistoryData", encoding.array(values)),
         )
+
+    async def _events(
+        self,
+        call: Call,
+        node: Node,
+        cursor: OfEvents | None,
+        details: ua.HistoryReadDetails,
+        nodes: int,
+    ) -> ua.HistoryReadResult:
+        plant, unsupported = self._space.plant, Status.BadHistoryOperationUnsupported
+        station = notifier(plant, node.id, unsupported)
+        if not plant.keeps_events:
+            raise Refused(unsupported)
+        if (cursor := cursor or OfEvents.begin(station, details)).name != station:
+            raise Refused(Status.BadContinuationPointInvalid)
+        most = min(cursor.count or limits.HISTORY_EVENTS, limits.HISTORY_EVENTS)
+        found: list[bytes] = []
+        room, rest = call.most_bytes // nodes - 2000, None
+        async with contextlib.aclosing(self._matching(call, cursor)) as matching:
+            async for mark, fields in matching:
+                if len(found) == most or (found and len(fields) > room):
+                    count = cursor.count - len(found) * cursor.once
+                    rest = replace(cursor, count=count) if count or not cursor.once else None
+                    break
+                found.append(fields)
+                cursor, room = replace(cursor, after=mark), room - len(fields)
+        return ua.HistoryReadResult(
+            ua.StatusCode(Status.Good if found else Status.GoodNoData),
+            rest and call.session.history_reads.keep(rest, call.request_id),
+            encoding.extension("HistoryEvent", encoding.array(found)),
+        )
+
+    async def _matching(
+        self, call: Call, cursor: OfEvents
+    ) -> AsyncGenerator[tuple[Mark, bytes], None]:
+        after, user = cursor.after, call.session.user
+        page = functools.partial(
+            HistoryStore.events, step=cursor.step, until=cursor.until, limit=1000
+        )
+        while stored := await self._recorder.query(functools.partial(page, after=after)):
+            async for after, kept in paced(stored):
+                if cursor.name in (None, kept.station):
+                    event = plant_event(kept)
+                    if user.sees(event.scope) and cursor.filter.accepts(event):
+                        yield after, cursor.filter.fields(event)
+
+
+def _begin(name: str, details: ua.HistoryReadDetails, index: int) -> Raw | AtTimes | Processed:
+    if isinstance(details, ua.ReadRawModifiedDetails) and not details.IsReadModified:
+        return Raw.begin(name, details)
+    if isinstance(details, ua.ReadAtTimeDetails):
+        return AtTimes.begin(name, details)
+    if isinstance(details, ua.ReadProcessedDetails):  # one aggregate may stand for all the nodes
+        return Processed.begin(
+            name, details, details.AggregateType[index % len(details.AggregateType)]
+        )
+    raise Refused(Status.BadHistoryOperationUnsupported)
 
 
 def _value(row: Row, ranges: IndexRange, timestamps: int) -> bytes:

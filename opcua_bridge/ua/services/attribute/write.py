@@ -150,7 +150,9 @@ class WriteService:
             scope = self._space.scope(attempt.asked.NodeId)
             if scope.station not in self._space.plant.stations:
                 scope = CLIENTS
-            self._audit.wrote(call, user, attempt.asked, scope, attempt.status)
+            self._audit.wrote(
+                call, user, attempt.asked, scope, attempt.status, bool(attempt.station)
+            )
 
 
 async def _after_a_pause(response: asyncio.Future[ua.WriteResponse]) -> ua.WriteResponse:

@@ -11,11 +11,7 @@ def open_database(path: Path, version: int, schema: str, *, durable: bool) -> sq
     make_private(path.parent)
     db = sqlite3.connect(path, check_same_thread=False)
     try:
-        (found,) = db.execute("PRAGMA user_version").fetchone()
-        if found > version:
-            raise sqlite3.DatabaseError(
-                f"it has format version {found}, from a later release; this one reads {version}"
-            )
+        found = _version(db, version)
         if found == 0:
             db.execute("PRAGMA auto_vacuum = INCREMENTAL")
         db.execute("PRAGMA journal_mode = WAL")
@@ -27,3 +23,23 @@ def open_database(path: Path, version: int, schema: str, *, durable: bool) -> sq
         db.close()
         raise
     return db
+
+
+def open_to_read(path: Path, version: int) -> sqlite3.Connection:
+    """Also while a bridge writes to it."""
+    db = sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)
+    try:
+        _version(db, version)
+    except sqlite3.Error:
+        db.close()
+        raise
+    return db
+
+
+def _version(db: sqlite3.Connection, most: int) -> int:
+    (found,) = db.execute("PRAGMA user_version").fetchone()
+    if found > most:
+        raise sqlite3.DatabaseError(
+            f"it has format version {found}, from a later release; this one reads {most}"
+        )
+    return int(found)

@@ -1,0 +1,1 @@
+"""Deciding when a tag is in alarm, and keeping that through a restart, for every front end."""

@@ -1,0 +1,215 @@
+"""Values at given times, and the aggregates of Part 13 of the OPC UA specification.
+
+TimeAverage draws a straight line between raw values. The bridge records on change, so it knows
+that each value stood until the next: with `on_change`, that line is level.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from opcua_bridge.history import variant
+from opcua_bridge.history.store import FAR, SECOND, HistoryStore
+from opcua_bridge.model.reading import is_bad
+
+GOOD, UNCERTAIN, BAD, NO_DATA = 0, 0x40A40000, 0x80000000, 0x809B0000
+INVALID_INPUTS = 0x80D60000
+CALCULATED, INTERPOLATED, PARTIAL, MULTIPLE = 0x401, 0x402, 0x404, 0x410  # bits of a status
+
+
+class Rules(NamedTuple):
+    """An AggregateConfiguration, and what is known of the recording."""
+
+    uncertain_is_bad: bool = True
+    percent_bad: int = 100
+    percent_good: int = 100
+    sloped_extrapolation: bool = False
+    stepped: bool = True
+    on_change: bool = True
+
+
+class Value(NamedTuple):
+    time: int
+    status: int
+    kind: str = "Null"
+    value: Any = None
+
+
+class _NotNumbers(Exception):
+    pass
+
+
+class Series:
+    """One tag's history. Its last value is known to have stood until `now`."""
+
+    def __init__(self, store: HistoryStore, name: str, rules: Rules, now: int | None) -> None:
+        self._store, self._name, self._rules, self._now = store, name, rules, now
+        self._first, last = (
+            next((v.time for v in self._raw(-s * FAR, s)), s * FAR) for s in (1, -1)
+        )
+        self._last = last if now is None or last == -FAR else now
+
+    def aggregate(self, name: str, start: int, end: int) -> Value:
+        """Over the interval that includes `start` and not `end`, which may be earlier."""
+        if self._now is not None and min(start, end) > self._now:
+            return Value(start, NO_DATA)
+        try:
+            return AGGREGATES[name](self, start, end)
+        except _NotNumbers:
+            return Value(start, INVALID_INPUTS)
+
+    def at(self, time: int, *, simple: bool) -> Value:
+        """With `simple` bounds, a gap is shown as one and is not bridged."""
+        standing = next(self._raw(time, -1), None)
+        if not standing or (self._now is not None and time > self._now):
+            return Value(time, NO_DATA)
+        if standing.time == time or (simple and is_bad(standing.status)):
+            return standing._replace(time=time)
+        if simple:
+            return standing._replace(time=time, status=standing.status | INTERPOLATED)
+        return self._bound(time, self._rules.stepped)
+
+    def _raw(self, start: int, step: int, until: int | None = None) -> Iterator[Value]:
+        for time, status, data in self._store.scan(self._name, start, step, until):
+            if status != NO_DATA:
+                yield Value(time, status, *variant.decode(data))
+
+    def _within(self, start: int, end: int) -> Iterator[Value]:
+        return self._raw(start, 1 if start <= end else -1, end)
+
+    def _unusable(self, raw: Value) -> bool:
+        return is_bad(raw.status) or bool(raw.status and self._rules.uncertain_is_bad)
+
+    def _nearest(self, time: int, step: int) -> tuple[Value | None, bool]:
+        """The nearest usable value, and whether it or what lies between is less than Good."""
+        doubtful = False
+        for raw in self._raw(time, step):
+            doubtful |= bool(raw.status)
+            if not self._unusable(raw):
+                return raw, doubtful
+        return None, True
+
+    def _bound(self, time: int, stepped: bool) -> Value:
+        before, doubtful = self._nearest(time, -1)
+        if not before or before.time == time:
+            return before or Value(time, NO_DATA)
+        other = None
+        if not stepped:
+            other, unsure = self._nearest(time, 1)
+            doubtful |= unsure
+            if not other and self._rules.sloped_extrapolation:
+                other = self._nearest(before.time - 1, -1)[0]
+        value = before.value
+        if other:
+            value += (
+                (_number(other) - _number(before))
+                * (time - before.time)
+                / (other.time - before.time)
+            )
+        status = UNCERTAIN if doubtful or time > self._last else GOOD
+        return Value(time, status | INTERPOLATED, before.kind, value)
+
+    def _partial(self, start: int, end: int) -> int:
+        return PARTIAL * (min(start, end) < self._first or max(start, end) > self._last)
+
+    def _by_share(self, good: int, bad: int, count: int) -> int:
+        if 100 * good >= self._rules.percent_good * count:
+            return GOOD
+        return BAD if 100 * bad >= self._rules.percent_bad * count else UNCERTAIN
+
+    def interpolative(self, start: int, end: int) -> Value:
+        return self._bound(start, self._rules.stepped)
+
+    def average(self, start: int, end: int) -> Value:
+        total, good, bad, count = 0.0, 0, 0, 0
+        for raw in self._within(start, end):
+            count, bad = count + 1, bad + self._unusable(raw)
+            if not raw.status:
+                total, good = total + _number(raw), good + 1
+        if not good or (status := self._by_share(good, bad, count)) == BAD:
+            return Value(start, BAD if good else NO_DATA)
+        return Value(start, status | CALCULATED, "Double", total / good)
+
+    def count(self, start: int, end: int) -> Value:
+        if max(start, end) <= self._first or min(start, end) > self._last:
+            return Value(start, NO_DATA)
+        good = bad = count = 0
+        for raw in self._within(start, end):
+            good, bad, count = good + (not raw.status), bad + self._unusable(raw), count + 1
+        if (status := self._by_share(good, bad, count)) == BAD:
+            return Value(start, BAD)
+        return Value(start, status | CALCULATED | self._partial(start, end), "Int32", good)
+
+    def minimum(self, start: int, end: int) -> Value:
+        return self._extreme(start, end, -1)
+
+    def maximum(self, start: int, end: int) -> Value:
+        return self._extreme(start, end, 1)
+
+    def _extreme(self, start: int, end: int, sign: int) -> Value:
+        best, bits, rival = None, 0, -math.inf  # the rival is the most that is not Good
+        for raw in self._within(start, end):
+            if raw.status or math.isnan(_number(raw)):
+                rival = max(
+                    rival,
+                    math.inf if self._unusable(raw) or not raw.status else sign * _number(raw),
+                )
+            elif not best or sign * raw.value > sign * best.value:
+                best, bits = raw, CALCULATED * (raw.time != start)
+            elif raw.value == best.value:
+                bits |= MULTIPLE
+        if not best:
+            return Value(start, NO_DATA)
+        status = UNCERTAIN if rival > sign * best.value else GOOD
+        return best._replace(time=start, status=status | bits | self._partial(start, end))
+
+    def total(self, start: int, end: int) -> Value:
+        return self._area(start, end)[0]
+
+    def time_average(self, start: int, end: int) -> Value:
+        area, seconds = self._area(start, end)
+        return area._replace(value=area.value / seconds) if seconds else area
+
+    def _area(self, start: int, end: int) -> tuple[Value, float]:
+        """Under the values, in value-seconds; and the seconds that had any."""
+        level = self._rules.on_change
+        first, last = min(start, end), min(max(start, end), FAR if self._now is None else self._now)
+        area, covered, doubtful, before = 0.0, 0, False, None
+        for each in self._outline(first, last):
+            doubtful |= bool(each.status >> 30)
+            if each.value is None:
+                continue
+            if before:
+                height = _number(before) if level else (_number(before) + _number(each)) / 2
+                area, covered = (
+                    area + height * (each.time - before.time),
+                    covered + each.time - before.time,
+                )
+            before = each
+        if not covered:
+            return Value(start, NO_DATA), 0
+        status = (UNCERTAIN if doubtful else GOOD) | CALCULATED | self._partial(start, end)
+        return Value(start, status, "Double", area / SECOND), covered / SECOND
+
+    def _outline(self, first: int, last: int) -> Iterator[Value]:
+        yield self._bound(first, self._rules.on_change)
+        for raw in self._raw(first + 1, 1, last):
+            yield raw._replace(value=None) if self._unusable(raw) else raw
+        yield self._bound(last, self._rules.on_change)
+
+
+AGGREGATES: dict[str, Callable[[Series, int, int], Value]] = {
+    "Interpolative": Series.interpolative,
+    "Average": Series.average,
+    "TimeAverage": Series.time_average,
+    "Total": Series.total,
+    "Minimum": Series.minimum,
+    "Maximum": Series.maximum,
+    "Count": Series.count,
+}
+
+
+def _number(raw: Value) -> float:
+    if not isinstance(raw.value, int | float):
+        raise _NotNumbers
+    return raw.value

@@ -1,0 +1,70 @@
+from asyncua import ua
+
+from tests.kit.client import node, until
+
+FIELDS = (
+    "EventId",
+    "EventType",
+    "Message",
+    "Retain",
+    "ActiveState/Id",
+    "AckedState/Id",
+    "Quality",
+    "LimitState/CurrentState/Id",
+    "Comment",
+    "ClientUserId",
+    "NewValue",
+    "",
+)
+ACKNOWLEDGE, REFRESH, START, END = 9111, 3875, 2787, 2788
+
+
+def select(fields=FIELDS, of_type=None):
+    clauses = [
+        ua.SimpleAttributeOperand(node(2041), [ua.QualifiedName(n) for n in path.split("/")], 13)
+        if path
+        else ua.SimpleAttributeOperand(node(2782), [], 1)
+        for path in fields
+    ]
+    where = ua.ContentFilterElement(
+        ua.FilterOperator.OfType, [ua.LiteralOperand(ua.Variant(node(of_type or 2041)))]
+    )
+    return ua.EventFilter(clauses, ua.ContentFilter([where]))
+
+
+class Operator:
+    """A client's alarm view."""
+
+    def __init__(self, scada, notifier=2253):
+        self.scada, self.notifier, self._taken = scada, notifier, 0
+
+    async def watch(self, publish=20):
+        self.subscription = await self.scada.watch(
+            self.notifier, attribute="EventNotifier", filter=select(of_type=2782), publish=publish
+        )
+        return self
+
+    async def next(self):
+        await until(lambda: len(self.scada.seen[self.notifier]) > self._taken)
+        self._taken += 1
+        return dict(zip(FIELDS, self.scada.seen[self.notifier][self._taken - 1], strict=True))
+
+    async def state(self):
+        """Of the next event: active, acknowledged and retained."""
+        self.last = await self.next()
+        return self.last["ActiveState/Id"], self.last["AckedState/Id"], self.last["Retain"]
+
+    async def call(self, owner, method, *arguments):
+        request = ua.CallMethodRequest(node(owner), node(method), list(map(ua.Variant, arguments)))
+        return (await self.scada.ask("Call", MethodsToCall=[request])).Results[0].StatusCode.name
+
+    async def acknowledge(self, event, comment=None):
+        return await self.call(event[""], ACKNOWLEDGE, event["EventId"], ua.LocalizedText(comment))
+
+    async def refresh(self, owner=2782):
+        assert await self.call(owner, REFRESH, self.subscription) == "Good"
+        assert (await self.next())["EventType"] == node(START)
+        events = []
+        while (event := await self.next())["EventType"] != node(END):
+            events.append(event)
+        return events
