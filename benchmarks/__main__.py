@@ -6,14 +6,12 @@ import sys
 
 import psutil
 
-from benchmarks import line, modbus, rig, scale, server, windows
+from benchmarks import alarms, line, modbus, mqtt, rig, scale, server, windows
 
 if __name__ == "__main__":
     logging.getLogger("asyncua").setLevel(logging.CRITICAL)
-    known = {
-        each.__name__: each
-        for each in (*line.ALL, *modbus.ALL, *scale.ALL, *server.ALL, *windows.ALL)
-    }
+    groups = line, modbus, scale, server, alarms, mqtt, windows
+    known = {each.__name__: each for group in groups for each in group.ALL}
     if unknown := set(sys.argv[1:]) - set(known):
         sys.exit(f"No benchmark {', '.join(unknown)}; there are {', '.join(known)}")
     rig.keep_cores_awake()

@@ -16,6 +16,7 @@ with atheris.instrument_imports(include=["opcua_bridge"]):
     from opcua_bridge.config import ConfigError, load_config
     from opcua_bridge.devices.modbus import ModbusAddresses
     from opcua_bridge.devices.top import PanelAddresses
+    from opcua_bridge.mqtt import protobuf, sparkplug
     from opcua_bridge.protocols import m2i, modbus_rtu, modbus_tcp
     from opcua_bridge.protocols.messages import Data, Garbled, Noise, Read, Refusal, Write
 
@@ -23,6 +24,10 @@ EXAMPLES = Path(__file__).parents[1] / "config"
 KEPWARE = (
     b"Tag Name,Address,Data Type,Client Access,Scan Rate,Scaling,Raw Low,Raw High,Scaled Low,"
     b"Scaled High,Negate Value\nA,D1 [4],Word Array,RO,100,Linear,0,9,0,1,1\nB,D3.16H,String,R/W\n"
+)
+MEANINGS = (
+    b"name,address,type,width,states,invalid,clamp,low,high,alarm_when,alarm_high,alarm_deadband\n"
+    b"A,D1.04,,4,0=Off; 1=On; 0x5=Fault,,,,,Fault,,\nB,D2,int16,,,32767,both,0,9,,5,1\n"
 )
 
 
@@ -78,6 +83,11 @@ def fuzz_table(data, folder):
     )
 
 
+def fuzz_sparkplug(data, folder):
+    assert not protobuf.asks_rebirth(data) or protobuf.REBIRTH.encode() in data
+    sparkplug.host_state(data)
+
+
 TARGETS = {
     "m2i": (
         fuzz_m2i,
@@ -93,7 +103,14 @@ TARGETS = {
         [b"D0100.03-SYS101.2", b"5~9", b"40001.03-holding:0x10.4", b"C1-00016"],
     ),
     "config": (fuzz_config, [path.read_bytes() for path in EXAMPLES.glob("*.yaml")]),
-    "table": (fuzz_table, [(EXAMPLES / "mixer1.csv").read_bytes(), KEPWARE]),
+    "table": (fuzz_table, [(EXAMPLES / "mixer1.csv").read_bytes(), KEPWARE, MEANINGS]),
+    "sparkplug": (
+        fuzz_sparkplug,
+        [
+            protobuf.payload(1, [protobuf.metric(protobuf.REBIRTH, "Boolean", True, 1)], None),
+            b'{"online": true, "timestamp": 1668114759262}',
+        ],
+    ),
 }
 
 

@@ -19,6 +19,7 @@ from tests.kit.command import started
 
 BYTE_TIME = 10 / 115200
 THOUSAND = range(1000)
+MB = 2**20
 missed = []
 
 
@@ -47,8 +48,16 @@ def rss(process):
     return psutil.Process(process.process.pid).memory_info().rss
 
 
+async def peak_rss(process, done):
+    peak = rss(process)
+    while not done():
+        await asyncio.sleep(0.02)
+        peak = max(peak, rss(process))
+    return peak
+
+
 @contextlib.contextmanager
-def config_file(ports, stations=1, line=None, web=True, **station):
+def config_file(ports, stations=1, line=None, web=True, mqtt=None, **station):
     lines = [
         {
             "name": f"L{index}",
@@ -67,6 +76,7 @@ def config_file(ports, stations=1, line=None, web=True, **station):
             "server": {"endpoint": "opc.tcp://127.0.0.1:0"},
             "web": {"listen": "127.0.0.1:0"} if web else "off",
         }
+        servers |= {"mqtt": mqtt} if mqtt else {}
         path.write_text(yaml.safe_dump({**servers, "lines": lines}))
         yield path
 

@@ -14,12 +14,10 @@ from asyncua import ua
 from benchmarks import rig
 from benchmarks.bare import frame
 from benchmarks.devices import Devices
-from benchmarks.rig import THOUSAND, bridge, names, p95, plain, report, subscriber
+from benchmarks.rig import MB, THOUSAND, bridge, names, p95, plain, report, subscriber
 from opcua_bridge.history.store import FILE_NAME, HistoryStore, Row
 from tests.kit.client import BOTH, Scada, node, until
 from tests.kit.command import started
-
-MB = 2**20
 
 
 @contextlib.asynccontextmanager

@@ -295,6 +295,68 @@
     </References>
   </UAVariable>
 
+  <UAObjectType NodeId="ns=1;s=MqttType" BrowseName="1:MqttType">
+    <DisplayName>MqttType</DisplayName>
+    <Description>The connection to an MQTT broker, and the queue before it</Description>
+    <References>
+      <Reference ReferenceType="HasSubtype" IsForward="false">i=58</Reference>
+    </References>
+  </UAObjectType>
+  <UAVariable NodeId="ns=1;s=MqttType.Connected" BrowseName="1:Connected" ParentNodeId="ns=1;s=MqttType" DataType="Boolean">
+    <DisplayName>Connected</DisplayName>
+    <Description>Values are being published</Description>
+    <References>
+      <Reference ReferenceType="HasComponent" IsForward="false">ns=1;s=MqttType</Reference>
+      <Reference ReferenceType="HasTypeDefinition">i=63</Reference>
+      <Reference ReferenceType="HasModellingRule">i=78</Reference>
+    </References>
+  </UAVariable>
+  <UAVariable NodeId="ns=1;s=MqttType.Broker" BrowseName="1:Broker" ParentNodeId="ns=1;s=MqttType" DataType="String">
+    <DisplayName>Broker</DisplayName>
+    <Description>The broker that is in use, or is being tried</Description>
+    <References>
+      <Reference ReferenceType="HasComponent" IsForward="false">ns=1;s=MqttType</Reference>
+      <Reference ReferenceType="HasTypeDefinition">i=63</Reference>
+      <Reference ReferenceType="HasModellingRule">i=78</Reference>
+    </References>
+  </UAVariable>
+  <UAVariable NodeId="ns=1;s=MqttType.Backlog" BrowseName="1:Backlog" ParentNodeId="ns=1;s=MqttType" DataType="UInt32">
+    <DisplayName>Backlog</DisplayName>
+    <Description>Values that wait for the broker</Description>
+    <References>
+      <Reference ReferenceType="HasComponent" IsForward="false">ns=1;s=MqttType</Reference>
+      <Reference ReferenceType="HasTypeDefinition">i=63</Reference>
+      <Reference ReferenceType="HasModellingRule">i=78</Reference>
+    </References>
+  </UAVariable>
+  <UAVariable NodeId="ns=1;s=MqttType.Published" BrowseName="1:Published" ParentNodeId="ns=1;s=MqttType" DataType="UInt32">
+    <DisplayName>Published</DisplayName>
+    <Description>Values that the broker has confirmed since the start</Description>
+    <References>
+      <Reference ReferenceType="HasComponent" IsForward="false">ns=1;s=MqttType</Reference>
+      <Reference ReferenceType="HasTypeDefinition">i=63</Reference>
+      <Reference ReferenceType="HasModellingRule">i=78</Reference>
+    </References>
+  </UAVariable>
+  <UAVariable NodeId="ns=1;s=MqttType.Dropped" BrowseName="1:Dropped" ParentNodeId="ns=1;s=MqttType" DataType="UInt32">
+    <DisplayName>Dropped</DisplayName>
+    <Description>Values that never reached the broker, since the queue was made</Description>
+    <References>
+      <Reference ReferenceType="HasComponent" IsForward="false">ns=1;s=MqttType</Reference>
+      <Reference ReferenceType="HasTypeDefinition">i=63</Reference>
+      <Reference ReferenceType="HasModellingRule">i=78</Reference>
+    </References>
+  </UAVariable>
+  <UAVariable NodeId="ns=1;s=MqttType.LastError" BrowseName="1:LastError" ParentNodeId="ns=1;s=MqttType" DataType="String">
+    <DisplayName>LastError</DisplayName>
+    <Description>Why there is no steady connection; empty while there is</Description>
+    <References>
+      <Reference ReferenceType="HasComponent" IsForward="false">ns=1;s=MqttType</Reference>
+      <Reference ReferenceType="HasTypeDefinition">i=63</Reference>
+      <Reference ReferenceType="HasModellingRule">i=78</Reference>
+    </References>
+  </UAVariable>
+
   <UAObjectType NodeId="ns=1;s=StationStateEventType" BrowseName="1:StationStateEventType">
     <DisplayName>StationStateEventType</DisplayName>
     <Description>A station has gone or returned</Description>

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Collection, Coroutine
+from collections.abc import AsyncIterator, Coroutine
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -16,10 +16,12 @@ from opcua_bridge.line.port import Tracer
 from opcua_bridge.model.clock import Clock
 from opcua_bridge.model.errors import Failure
 from opcua_bridge.model.plant import Plant
+from opcua_bridge.system.loop import stop
 from opcua_bridge.ua import server as ua_server
 
 if TYPE_CHECKING:
     from opcua_bridge.alarms.annunciator import Annunciator
+    from opcua_bridge.mqtt.publisher import Publisher
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +43,7 @@ class Bridge:
         self._logins = Logins(config.users)
         self._optional = contextlib.AsyncExitStack()  # what starts only when a file first uses it
         self._annunciator: Annunciator | None = None
+        self._publisher: Publisher | None = None
         self._lines: dict[str, BaseLine] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}
 
@@ -48,7 +51,7 @@ class Bridge:
     async def running(self) -> AsyncIterator["Bridge"]:
         config = self.config
         async with contextlib.AsyncExitStack() as stack:
-            stack.push_async_callback(_stop, self._tasks.values())
+            stack.push_async_callback(stop, self._tasks.values())
             self._lines = {line.name: make_line(line, self._context) for line in config.lines}
             self.plant.replace(self._lines.values(), config.catalogs)
             # The servers take their ports first: a second bridge must not touch the lines.
@@ -67,6 +70,7 @@ class Bridge:
             for work in (self._clock.run(), self.recorder.run()):
                 stack.callback(self.spawn(work).cancel)
             await stack.enter_async_context(self._optional)
+            stack.push_async_callback(self._close_mqtt)
             await self._open_alarms(config)
             await self._bind_optional()
             await self._start_lines()
@@ -79,12 +83,26 @@ class Bridge:
             annunciator = Annunciator(self.plant, config.server.state_dir)
             await annunciator.open()
             self._optional.push_async_callback(annunciator.close)
-            self._optional.push_async_callback(_stop, [self.spawn(annunciator.run())])
+            self._optional.push_async_callback(stop, [self.spawn(annunciator.run())])
             self._annunciator = annunciator
 
     async def _bind_optional(self) -> None:
         if self._annunciator:
             await self._annunciator.bind()
+        if not (mqtt := self.config.mqtt):
+            await self._close_mqtt()
+            return
+        if not self._publisher:
+            from opcua_bridge.mqtt.publisher import Publisher
+
+            self._publisher = Publisher(self.plant, self.config.server.state_dir, mqtt, self.spawn)
+            await self._publisher.open()
+        await self._publisher.apply(mqtt)
+
+    async def _close_mqtt(self) -> None:
+        publisher, self._publisher = self._publisher, None
+        if publisher:
+            await publisher.close()
 
     async def _start_lines(self) -> None:
         for name, line in self._lines.items():
@@ -106,7 +124,9 @@ class Bridge:
         """How many monitored items and alarms there are, and tags beyond those of the start."""
         tags = sum(len(catalog.tags) for catalog in self.config.catalogs.values())
         return (
-            self.server.pool.item_count + (tags if self._reloaded else 0) + len(self.plant.alarms)
+            self.server.pool.item_count
+            + (tags if self._reloaded or self._publisher else 0)
+            + len(self.plant.alarms)
         )
 
     def fail(self, error: BaseException) -> None:
@@ -132,7 +152,7 @@ class Bridge:
             await line.prepare()  # whatever can fail, fails while nothing has been stopped
         await self._open_alarms(config)
         previous = list(self._lines.values())
-        await _stop([self._tasks.pop(name) for name in list(self._tasks) if name not in kept])
+        await stop([self._tasks.pop(name) for name in list(self._tasks) if name not in kept])
         lines = {name: self._lines[name] for name in kept}
         for line in fresh:
             line.inherit(previous)
@@ -148,13 +168,6 @@ class Bridge:
         log.info(
             "Reloaded %s; %d of %d lines were left running", config.path, len(kept), len(lines)
         )
-
-
-async def _stop(tasks: Collection[asyncio.Task[None]]) -> None:
-    await asyncio.sleep(0)  # a task cancelled before its first step would skip its clean-up
-    for task in tasks:
-        task.cancel()
-    await asyncio.gather(*tasks, return_exceptions=True)
 
 
 def _retention(config: Config) -> Retention:

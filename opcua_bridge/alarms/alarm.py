@@ -40,6 +40,9 @@ class Alarm:
         self.source = source
         self.state = kept or AlarmState(_new_id(), time.time(), name, (), 0, "", waiting)
         self.state = self.state._replace(limits=settings.limits, severity=settings.severity)
+        self._kept_quality = self.state.quality  # of its last event
+        if self.state.enabled:
+            self.state = self.state._replace(quality=waiting)
         self._emit = emit
         self._detector: Detector | None = None
         self._watch: Watch | None = None
@@ -89,6 +92,11 @@ class Alarm:
     def _follow(self, quality: int, when: float) -> None:
         assert self._detector
         state, level = self.state, self._detector.level
+        unread = state.quality == Quality.BadWaitingForInitialData
+        if unread and (quality, level) == (self._kept_quality, state.level):
+            self.state = state._replace(quality=int(quality))  # a restart alone is no event
+            self._emit(self.state, False)
+            return
         changes: dict[str, Any] = {}
         if quality != state.quality:
             changes |= {"quality": int(quality), "quality_at": when}

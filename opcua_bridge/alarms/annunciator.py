@@ -128,6 +128,8 @@ class Annunciator:
                 told += 1
                 if state.name in self._alarms:
                     self._plant.alarms[state.name] = state
+                    for listener in self._plant.alarm_listeners:
+                        listener(state)
                 if is_event:
                     self._plant.tell(state)
         finally:

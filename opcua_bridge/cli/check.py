@@ -9,6 +9,7 @@ from opcua_bridge.model.settings import LineSettings, StationSettings
 
 if TYPE_CHECKING:
     from opcua_bridge.commissioning.forecast import Forecast
+    from opcua_bridge.config import Config
 
 
 def check(config: ConfigFile, as_json: Json = False) -> None:
@@ -24,12 +25,16 @@ def check(config: ConfigFile, as_json: Json = False) -> None:
 
     loaded = load(config)
     lines = [_line(line, loaded.catalogs, forecast(line, loaded.catalogs)) for line in loaded.lines]
+    mqtt = _mqtt(loaded)
     if as_json:
         tables = [table._asdict() | {"path": str(table.path)} for table in loaded.tables]
-        print_json({"lines": lines, "tables": tables})
+        print_json({"lines": lines, "tables": tables, "mqtt": mqtt})
     else:
         for line in lines:
             _print_line(line)
+        if mqtt:
+            summary = "MQTT: {tags} tags go to {0} as {format}, under {topic}"
+            print_table([[summary.format(" or ".join(mqtt["brokers"]), **mqtt)]])
         print_table([table] for table in loaded.tables)
         print(f"{config} is valid.")
     for line in lines:
@@ -39,6 +44,20 @@ def check(config: ConfigFile, as_json: Json = False) -> None:
                 f"{line['load']:.0%} of the wire, so each poll would take {line['load']:.1f} times "
                 "as long. Raise poll_ms or the baud rate, or subscribe to less."
             )
+
+
+def _mqtt(config: "Config") -> dict[str, Any] | None:
+    if not (mqtt := config.mqtt):
+        return None
+    catalogs = [catalog for catalog in config.catalogs.values() if catalog.publish]
+    plain, sparkplug = f"{mqtt.group}/{mqtt.node}/#", f"spBv1.0/{mqtt.group}/+/{mqtt.node}/#"
+    return {
+        "brokers": list(map(str, mqtt.brokers)),
+        "format": mqtt.format,
+        "topic": plain if mqtt.format == "json" else sparkplug,
+        "client_id": mqtt.client_id,
+        "tags": sum(tag.publish for catalog in catalogs for tag in catalog.tags.values()),
+    }
 
 
 def _line(

@@ -12,7 +12,7 @@ import typer
 
 from opcua_bridge.cli.output import ConfigFile, load, print_json, progress_bar, warn, writing
 from opcua_bridge.model.errors import InputError
-from opcua_bridge.model.plant import Plant
+from opcua_bridge.model.plant import MqttHealth, Plant
 from opcua_bridge.system.loop import run_loop
 
 T = TypeVar("T")
@@ -65,6 +65,7 @@ def export(
     async def walk(out: TextIO) -> None:
         plant = Plant()
         plant.replace([make_line(line, Context()) for line in loaded.lines], loaded.catalogs)
+        plant.mqtt = MqttHealth() if loaded.mqtt else None
         total = sum(catalog.count() for catalog in loaded.catalogs.values())
         if total > _MANY_NODES:
             size = total * _BYTES_A_NODE[kind == "csv"] / 1e6

@@ -1,5 +1,6 @@
 """`scan` and `diagnose`."""
 
+import json
 import os
 from pathlib import Path
 from typing import Annotated
@@ -9,9 +10,12 @@ import typer
 from opcua_bridge.cli.output import (
     ConfigFile,
     Json,
+    User,
     load,
+    login_as,
     print_json,
     print_table,
+    printable,
     progress_bar,
     warn,
     writing,
@@ -63,8 +67,8 @@ def scan(
         port = fields.port(port)
     except ValueError as error:
         raise InputError(str(error)) from None
-    if output and (os.path.lexists(output) or not output.parent.is_dir()):
-        raise InputError(f"{output} exists already, or its folder does not. Choose another name.")
+    if output:
+        _check_new(output)
     with progress_bar() as progress:
         result = run_loop(scanning.scan(port, baudrate, progress, listen))
     text = scanning.config_text(result) if result.stations else None
@@ -131,30 +135,48 @@ def _list_ports(as_json: bool) -> None:
         )
 
 
-def diagnose(config: ConfigFile, as_json: Json = False) -> None:
-    """Find out why a station does not answer, and what to do about it.
+def diagnose(
+    config: ConfigFile,
+    as_json: Json = False,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write a file for a bug report.")
+    ] = None,
+    user: User = None,
+) -> None:
+    """Find out why a station or a broker does not answer, and what to do about it.
 
-    Stop the bridge first, since this needs the ports. It only ever reads.
+    It only ever reads. If a running bridge has the ports, it reports what that bridge knows.
 
     \b
-    Example:
+    Examples:
       opcua-bridge diagnose plant.yaml
+      opcua-bridge diagnose plant.yaml --report report.json
     """
-    from opcua_bridge.commissioning import diagnose as diagnosing
+    from opcua_bridge.commissioning.checkup import MQTT, check_up
+    from opcua_bridge.commissioning.diagnose import OK
+    from opcua_bridge.commissioning.report import report as report_of
 
     loaded = load(config)
-    names = list(loaded.catalogs)
-    findings = []
+    if report:
+        _check_new(report)
+    names = [*loaded.catalogs, MQTT]
     with progress_bar() as progress:
-        for line in loaded.lines:
-            examining = diagnosing.diagnose(
-                line, lambda name: progress(name, names.index(name) / len(names)), loaded.catalogs
-            )
-            findings += run_loop(examining)
+        checkup = run_loop(
+            check_up(loaded, login_as(user), lambda n: progress(n, names.index(n) / len(names)))
+        )
     if as_json:
-        print_json([finding._asdict() for finding in findings])
+        print_json([finding._asdict() for finding in checkup.findings])
     else:
-        for finding in findings:
-            print(f"{finding.station} on {finding.line}: {finding.cause}\n  {finding.advice}")
-    if any(finding.cause != diagnosing.OK for finding in findings):
+        for line, station, cause, advice in checkup.findings:
+            print(f"{station} on {line}: {cause}\n  {printable(advice)}")
+    if report:
+        with writing(report) as file:
+            json.dump(report_of(loaded, checkup), file, indent=1, ensure_ascii=False)
+        warn(f"Wrote {report}. It has names, addresses and values, but no passwords or keys.")
+    if any(finding.cause != OK for finding in checkup.findings):
         raise typer.Exit(1)
+
+
+def _check_new(path: Path) -> None:
+    if os.path.lexists(path) or not path.parent.is_dir():
+        raise InputError(f"{path} exists already, or its folder does not. Choose another name.")

@@ -1,6 +1,7 @@
 """What the commands share: arguments, results on stdout, and progress on stderr."""
 
 import contextlib
+import getpass
 import json
 import sys
 import unicodedata
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TextIO
 
 import typer
 
-from opcua_bridge.model.errors import InputError
+from opcua_bridge.model.errors import Failure, InputError
 from opcua_bridge.model.text import finite
 
 if TYPE_CHECKING:
@@ -20,6 +21,27 @@ ConfigFile = Annotated[
     Path, typer.Argument(metavar="CONFIG", help="The YAML file.", readable=False)
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+User = Annotated[
+    str | None,
+    typer.Option(help="Who to log in as, if a running bridge has the port and asks for a login."),
+]
+
+
+def typed_password() -> str:
+    if sys.stdin.isatty():
+        return getpass.getpass("Password: ")
+    return sys.stdin.readline().rstrip("\r\n").lstrip("\ufeff")
+
+
+def login_as(user: str | None) -> Callable[[], tuple[str, str]]:
+    """The password is asked for only when it is needed."""
+
+    def login() -> tuple[str, str]:
+        if not user:
+            raise Failure("A running bridge asks for a login. Name one of its users with --user.")
+        return user, typed_password()
+
+    return login
 
 
 def load(path: Path) -> "Config":
@@ -73,15 +95,23 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
 
     columns = BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
     hidden = not sys.stderr.isatty()
-    with Progress(
+    bar = Progress(
         *columns,
         console=Console(stderr=True),
         transient=True,
         disable=hidden,
         redirect_stdout=False,
-    ) as bar:
-        task = bar.add_task("", total=1)
-        yield lambda doing, done: bar.update(task, description=doing, completed=done)
+    )
+    task = bar.add_task("", total=1)
+
+    def show(doing: str, done: float) -> None:
+        bar.update(task, description=doing, completed=done)
+        bar.start()  # not sooner, since a password may be asked for first
+
+    try:
+        yield show
+    finally:
+        bar.stop()
 
 
 @contextlib.contextmanager

@@ -11,7 +11,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from opcua_bridge.cli.output import ConfigFile, Json, load, print_json, print_table, printable, warn
+from opcua_bridge.cli.output import (
+    ConfigFile,
+    Json,
+    load,
+    print_json,
+    print_table,
+    printable,
+    typed_password,
+    warn,
+)
 from opcua_bridge.model.errors import Failure, InputError
 
 if TYPE_CHECKING:
@@ -32,12 +41,9 @@ def user_hash(as_json: Json = False) -> None:
     """
     from opcua_bridge.access.logins import hash_password
 
-    if sys.stdin.isatty():
-        password = getpass.getpass("Password: ")
-        if password != getpass.getpass("Again: "):
-            raise InputError("The two passwords differ.")
-    else:
-        password = sys.stdin.readline().rstrip("\r\n").lstrip("\ufeff")
+    password = typed_password()
+    if sys.stdin.isatty() and password != getpass.getpass("Again: "):
+        raise InputError("The two passwords differ.")
     if not password or any(unicodedata.category(c) in ("Cc", "Cs") for c in password):
         raise InputError("The password is empty, or is not plain text.")
     hashed = hash_password(password)

@@ -77,6 +77,9 @@ def demo(
     web: Annotated[
         str, typer.Option(help="Where to serve the status page, or off.")
     ] = "127.0.0.1:8480",
+    mqtt: Annotated[
+        str | None, typer.Option(metavar="URL", help="Also publish to this broker, as JSON.")
+    ] = None,
     trace: Trace = False,
 ) -> None:
     """Serve a simulated plant. It needs no file and no hardware.
@@ -85,6 +88,7 @@ def demo(
     Examples:
       opcua-bridge demo
       opcua-bridge demo --endpoint opc.tcp://127.0.0.1:4841 --web off
+      opcua-bridge demo --mqtt mqtt://127.0.0.1:1883
     """
     from opcua_bridge.config import fields
     from opcua_bridge.simulator import plant as simulated
@@ -96,6 +100,7 @@ def demo(
             fields.endpoint(endpoint)[0],
             *([] if web == "off" else [fields.host_port(web)]),
         ]
+        broker = fields.broker(mqtt) if mqtt else None
     except ValueError as error:
         raise InputError(str(error)) from None
     if not all(address.loopback for address in addresses):
@@ -111,6 +116,10 @@ def demo(
             text = simulated.CONFIG.format(
                 endpoint=json.dumps(endpoint), web=page, panels=panels, meters=meters
             )
+            if broker:
+                text += (
+                    f"mqtt: {{brokers: ['{broker}'], group: Demo, node: Gateway1, insecure: true}}"
+                )
             path.write_text(text, "utf-8")
             _record_past(path.parent / "state", plant)
             try:

@@ -1,7 +1,6 @@
 """`read`, `write` and `watch`: the device, with no OPC UA client."""
 
 import asyncio
-import functools
 import logging
 from datetime import datetime
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,11 +8,20 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from opcua_bridge.cli import logs, process
-from opcua_bridge.cli.output import ConfigFile, Json, load, print_json, print_table, warn
+from opcua_bridge.cli.output import (
+    ConfigFile,
+    Json,
+    User,
+    load,
+    login_as,
+    print_json,
+    print_table,
+    warn,
+)
 from opcua_bridge.model.codecs import NUMBER_TYPES
 from opcua_bridge.model.errors import Failure, InputError
-from opcua_bridge.model.reading import GOOD, Quality, Reading, Rejected, Sample, is_bad
-from opcua_bridge.model.station import Station
+from opcua_bridge.model.pacing import together
+from opcua_bridge.model.reading import GOOD, Quality, Reading, Rejected, is_bad
 from opcua_bridge.system.loop import run_loop
 
 if TYPE_CHECKING:
@@ -38,8 +46,11 @@ def read(
         typer.Option("--as", metavar="TYPE", help="Show the words as this type, or all."),
     ] = None,
     as_json: Json = False,
+    user: User = None,
 ) -> None:
     """Read tags, words or bits from the device.
+
+    If a running bridge has the port, that bridge is asked.
 
     \b
     Examples:
@@ -47,6 +58,7 @@ def read(
       opcua-bridge read plant.yaml Press1.D0200 --as all
     """
     from opcua_bridge.commissioning import direct
+    from opcua_bridge.commissioning.readings import Reader
     from opcua_bridge.config import fields
 
     loaded = load(config)
@@ -60,19 +72,9 @@ def read(
         if not wanted:
             raise InputError(f"A {type_} there would reach past the last word.")
 
-    async def fetch() -> list[Reading]:
-        samples = {}
-        async with direct.connected(
-            loaded, {each.station for each in wanted}, ["master"]
-        ) as stations:
-            for name, station in stations.items():
-                spans = [each.tag.span for each in wanted if each.station == name]
-                samples[name] = iter(await station.read(spans, 0))
-                _explain(station)
-        return [each.tag.decode(next(samples[each.station])) for each in wanted]
-
+    reader = Reader(loaded, wanted, login_as(user), warn)
     with logs.logging_to_stderr(logging.ERROR):
-        results = list(zip(wanted, run_loop(fetch()), strict=True))
+        results = list(zip(wanted, run_loop(reader.read()), strict=True))
     if as_json:
         print_json(
             [
@@ -143,8 +145,11 @@ def watch(
     names: Names,
     count: Annotated[int | None, typer.Option(min=1, help="Stop after this many lines.")] = None,
     as_json: Json = False,
+    user: User = None,
 ) -> None:
     """Print tags, words or bits each time they change, until Ctrl+C.
+
+    If a running bridge has the port, that bridge is asked.
 
     \b
     Examples:
@@ -152,55 +157,30 @@ def watch(
       opcua-bridge watch plant.yaml Meter1.Value --json --count 10
     """
     from opcua_bridge.commissioning import direct
+    from opcua_bridge.commissioning.readings import Reader
 
     loaded = load(config)
-    wanted = [direct.find(loaded, name) for name in names]
+    reader = Reader(loaded, [direct.find(loaded, name) for name in names], login_as(user), warn)
 
     async def follow() -> None:
         changes: asyncio.Queue[tuple[Named, Reading] | None] = asyncio.Queue()
         process.stop_signal().add_done_callback(lambda _: changes.put_nowait(None))
-        last: dict[Named, str] = {}
 
-        def sampled(named: "Named", sample: Sample) -> None:
-            reading = named.tag.decode(sample)
-            if last.get(named) != (state := repr(reading[:2])):  # a bit's neighbours change too
-                last[named] = state
-                changes.put_nowait((named, reading))
-
-        roles, printed = ["master", "listen"], 0
-        names = {each.station for each in wanted}
-        async with direct.connected(loaded, names, roles, _explain) as stations:
-            for named in wanted:
-                interval = loaded.catalogs[named.station].interval(named.tag)
-                stations[named.station].watch(
-                    named.tag.span, interval, functools.partial(sampled, named)
-                )
+        async def show() -> None:
+            printed = 0
             while printed != count and (change := await changes.get()):
                 printed += 1
+                named, reading = change
                 if as_json:
-                    print_json(_record(*change), indent=None)
+                    print_json(_record(named, reading), indent=None)
                 else:
-                    print_table(
-                        [
-                            (
-                                _time(change[1])[11:23],
-                                change[0],
-                                _shown(*change),
-                                change[1].quality.name,
-                            )
-                        ]
-                    )
+                    clock = _time(reading)[11:23]
+                    print_table([(clock, named, _shown(named, reading), reading.quality.name)])
+
+        await together(show(), reader.watch(lambda *change: changes.put_nowait(change)))
 
     with logs.logging_to_stderr(logging.ERROR):
         run_loop(follow())
-
-
-def _explain(station: Station) -> None:
-    if not station.settings.enabled:
-        warn(f"{station.settings.name} is out of service, since the file has `enabled: false`.")
-    elif not station.health.connected:
-        name, cause = station.settings.name, station.health.last_error
-        warn(f"{name}: {cause}. `opcua-bridge diagnose` may say why.")
 
 
 def _shown(named: "Named", reading: Reading) -> str:

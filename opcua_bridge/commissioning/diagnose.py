@@ -10,6 +10,7 @@ from opcua_bridge.commissioning.wire import (
     LISTEN,
     Answer,
     Heard,
+    Trace,
     Wire,
     likeliest_first,
     open_wire,
@@ -38,13 +39,16 @@ class Finding(NamedTuple):
 
 
 async def diagnose(
-    line: LineSettings, begin: Callable[[str], None], catalogs: Mapping[str, Catalog] | None = None
+    line: LineSettings,
+    begin: Callable[[str], None],
+    catalogs: Mapping[str, Catalog] | None = None,
+    trace: Trace | None = None,
 ) -> list[Finding]:
     """`begin` is told each station's name as its turn comes."""
     if not line.in_service:
         return []
     try:
-        async with open_wire(line.port) as wire:
+        async with open_wire(line.port, trace) as wire:
             if line.role == "master":
                 heard = await wire.overhear(LISTEN)
             else:

@@ -138,7 +138,7 @@ async def connected(
             if settings.role not in roles:
                 raise InputError(
                     f"{settings.name} has `role: {settings.role}`, so the bridge cannot ask its "
-                    "stations. Use `run`, with the status page or an OPC UA client."
+                    "stations. Start it with `run` first."
                 )
             line = make_line(replace(settings, stations=wanted), Context(on_state))
             tasks.append(asyncio.create_task(line.run()))

@@ -18,6 +18,7 @@ from opcua_bridge.protocols.messages import (
     Data,
     Garbled,
     Message,
+    Noise,
     Read,
     Refusal,
     Stale,
@@ -31,6 +32,8 @@ CHATTER = 8  # bytes; a floating line gives the odd 00 or FF with nobody on it
 QUICK = 0.012  # an MT4 starts its reply within 10.4 ms at 9600 baud
 PATIENT = 0.1  # for the likeliest station number
 LINGER = 0.4  # after a sweep, for a slow station at its end
+
+Trace = Callable[[bool, bytes, str], None]  # sent or not; the bytes as they came; their meaning
 
 
 class Answer(NamedTuple):
@@ -55,8 +58,9 @@ class Heard:
 class Wire:
     link: Link
 
-    def __init__(self, port: PortSettings) -> None:
+    def __init__(self, port: PortSettings, trace: Trace | None) -> None:
         self.port = port
+        self._trace = trace or (lambda sent, data, meaning: None)
         self.heard = Heard()
         self.receiver = Receiver(self._receive)
         protocols: tuple[WireProtocol, ...] = (
@@ -89,7 +93,9 @@ class Wire:
             decoder.flush()
         self._sent.append(request)
         self._reply, before = None, self.heard.size - self.heard.echoed
-        self.link.write(self._decoders[device.protocol.NAME].sent(request, frame))
+        frame = self._decoders[device.protocol.NAME].sent(request, frame)
+        self.link.write(frame)
+        self._trace(True, frame, str(request))
         sent = self._loop.time() + len(frame) * byte_time
         reply_time = device.protocol.reply_size(request) * byte_time
         while not self._reply:
@@ -133,8 +139,10 @@ class Wire:
     def _receive(self, data: bytes) -> None:
         heard, self._heard_at = self.heard, self._loop.time()
         heard.size += len(data)
+        meanings = []
         for name, decoder in self._decoders.items():
             for message, raw in decoder.feed(data):
+                meanings += [str(message)] * (not isinstance(message, Noise))
                 if message in self._sent:
                     heard.echoed += len(raw)
                 elif isinstance(message, Read | Write):
@@ -143,6 +151,7 @@ class Wire:
                     heard.answered.add((name, message.station))
                 elif isinstance(message, Data | Ack | Refusal | Garbled):
                     self._note(name, message)
+        self._trace(False, data, "; ".join(meanings))
         self._arrived.set()
 
     def _note(self, protocol: str, reply: Data | Ack | Refusal | Garbled) -> None:
@@ -161,8 +170,8 @@ class Wire:
 
 
 @contextlib.asynccontextmanager
-async def open_wire(port: PortSettings) -> AsyncIterator[Wire]:
-    wire = Wire(port)
+async def open_wire(port: PortSettings, trace: Trace | None = None) -> AsyncIterator[Wire]:
+    wire = Wire(port, trace)
     wire.link = await open_link(port, wire.receiver)
     try:
         yield wire

@@ -15,7 +15,7 @@ from pydantic import BeforeValidator
 from pydantic_core import core_schema
 
 from opcua_bridge.config.problems import suggest
-from opcua_bridge.config.settings import NO_SECURITY, HostPort, Security
+from opcua_bridge.config.settings import NO_SECURITY, Broker, HostPort, Security
 from opcua_bridge.model.codecs import NUMBER_TYPES
 
 MAX_NAME = 200
@@ -266,6 +266,27 @@ def port(text: str) -> str:
         )
     host_port(text)
     return f"{scheme.lower()}://{rest}"
+
+
+def broker(text: str) -> Broker:
+    if "@" in text:  # not repeated, since it may hold a password
+        raise ValueError("a login does not go in the address; use `username` and `password_file`")
+    if not (match := re.fullmatch(r"mqtt(s?)://[^/?#]+/?", text, re.IGNORECASE)):
+        raise ValueError(
+            f"{text!r} is not a broker; write mqtts://host:8883, or mqtt://host:1883 for no TLS"
+        )
+    address = host_port(text, 8883 if match[1] else 1883)
+    if not address.port:
+        raise ValueError(f"{text!r} needs a port from 1 to 65535")
+    return Broker(address, bool(match[1]))
+
+
+def topic_level(text: str) -> str:
+    if found := re.search(r"[+/#]|^\$", one_line(text)):
+        raise ValueError(f"{text!r} has a {found[0]}, which an MQTT topic cannot hold there; use _")
+    if len(text) > MAX_NAME:
+        raise ValueError(f"is longer than the limit of {MAX_NAME} characters")
+    return text
 
 
 def security(value: Any) -> tuple[Security, ...]:

@@ -2,6 +2,7 @@ from pathlib import Path
 
 from opcua_bridge.config.fields import listed
 from opcua_bridge.config.lines import LineReader
+from opcua_bridge.config.mqtt import read_mqtt
 from opcua_bridge.config.problems import Problems, Unreadable
 from opcua_bridge.config.schema import FileKeys, validate
 from opcua_bridge.config.servers import read_server, read_web
@@ -31,7 +32,7 @@ def load_config(path: Path) -> Config:
     except Unreadable as error:
         problems.add(error.place, str(error))
         raise problems.error() from None
-    validate(FileKeys, file, problems, nested=("server", "web", "lines"))
+    validate(FileKeys, file, problems, nested=("server", "web", "lines", "mqtt"))
     if not file.get("lines"):
         problems.add(file.at("lines"), _SMALLEST)
     stations = StationReader(folder, problems)
@@ -39,6 +40,7 @@ def load_config(path: Path) -> Config:
     lines = reader.read(listed(file.get("lines")))
     server, users = read_server(file, folder, reader.catalogs, problems)
     web = read_web(file, folder, server, users, problems)
+    mqtt = read_mqtt(file, folder, reader.catalogs, problems)
     if problems:
         raise problems.error([table.path for table in stations.tables])
     return Config(
@@ -49,5 +51,6 @@ def load_config(path: Path) -> Config:
         web,
         lines,
         reader.catalogs,
+        mqtt,
         tuple(problems.warnings),
     )

@@ -10,7 +10,7 @@ from opcua_bridge.access.users import Access
 from opcua_bridge.config import fields
 from opcua_bridge.config.fields import Listed, Setting, keyword, scalar, whole
 from opcua_bridge.config.problems import Problems, suggest
-from opcua_bridge.config.settings import HostPort, Security
+from opcua_bridge.config.settings import Broker, HostPort, Security
 from opcua_bridge.config.tree import Node, Section
 from opcua_bridge.devices import MODELS
 from opcua_bridge.model.codecs import ORDERS
@@ -22,6 +22,7 @@ Flag = Annotated[bool, scalar(fields.flag, type="boolean")]
 Number = Annotated[float, scalar(lambda text: float(fields.number(text)), type="number")]
 Name = Annotated[str, scalar(fields.plain_name)]
 Line = Annotated[str, scalar(fields.one_line)]
+TopicLevel = Annotated[str, scalar(fields.topic_level)]
 Order = Annotated[str, keyword(("low_first", "high_first"))]
 Letters = Annotated[str, keyword(ORDERS)]
 Encoding = Annotated[str, scalar(fields.encoding, type="string")]
@@ -178,6 +179,22 @@ class WebKeys(Keys):
     hostnames: Hostnames = []
 
 
+class MqttKeys(Keys):
+    brokers: Annotated[list[Annotated[Broker, scalar(fields.broker, type="string")]], Listed]
+    format: Annotated[str, keyword(("json", "sparkplug"))] = "json"
+    group: TopicLevel = "Plant"
+    node: TopicLevel | None = Field(None, description="This machine's name, by default")
+    client_id: Line | None = None
+    username: Line | None = None
+    password_file: Line | None = None
+    ca: Line | None = None
+    certificate: Line | None = None
+    private_key: Line | None = None
+    insecure: Flag = Field(False, description="Allow plain mqtt:// off loopback")
+    buffer_mb: Annotated[int, whole(1, 1_000_000)] = 256
+    primary_host: TopicLevel | None = None
+
+
 class FileKeys(Keys):
     model_config = ConfigDict(title="opcua-bridge configuration")
 
@@ -185,6 +202,7 @@ class FileKeys(Keys):
     server: ServerKeys | None = None
     web: WebKeys | str | int | Literal[False] | None = None
     lines: list[LineKeys] = []
+    mqtt: MqttKeys | None = None
 
 
 K = TypeVar("K", bound=Keys)
@@ -236,4 +254,5 @@ def json_schema() -> dict[str, Any]:
         field = schema["$defs"]["StationKeys"]["properties"][key]
         field["type"] = ["array", "string", "number"]
     schema["$defs"]["TagKeys"]["properties"]["invalid"]["type"] = ["array", "string", "number"]
+    schema["$defs"]["MqttKeys"]["properties"]["brokers"]["type"] = ["array", "string"]
     return {"$schema": GenerateJsonSchema.schema_dialect, **schema}

@@ -7,7 +7,7 @@ from pathlib import Path
 from opcua_bridge.access.users import Access, User
 from opcua_bridge.config.fields import listed
 from opcua_bridge.config.problems import Problems, suggest
-from opcua_bridge.config.schema import ServerKeys, UserKeys, WebKeys, validate
+from opcua_bridge.config.schema import MqttKeys, ServerKeys, UserKeys, WebKeys, validate
 from opcua_bridge.config.settings import (
     NO_SECURITY,
     HostPort,
@@ -53,7 +53,7 @@ def read_server(
         path,
         folder / os.path.expanduser(keys.state_dir),
         keys.security or (NO_SECURITY,),
-        _key_pair(keys, node, folder, problems),
+        key_pair(keys, node, folder, problems),
         tuple(keys.hostnames),
         keys.convert_writes,
         keys.history_days,
@@ -103,7 +103,7 @@ def read_web(
         node["listen"] = f"{DEFAULT_WEB.host}:{listen}" if listen.isdecimal() else listen
     if not (keys := validate(WebKeys, node, problems)):
         return None
-    address, pair = keys.listen or DEFAULT_WEB, _key_pair(keys, node, folder, problems)
+    address, pair = keys.listen or DEFAULT_WEB, key_pair(keys, node, folder, problems)
     login = not address.loopback and NO_SECURITY not in server.security
     if not address.loopback and not (keys.certificate or keys.insecure):
         problems.add(
@@ -123,8 +123,8 @@ def read_web(
     return WebSettings(address, address != DEFAULT_WEB, pair, hostnames, login)
 
 
-def _key_pair(
-    keys: ServerKeys | WebKeys, node: Section, folder: Path, problems: Problems
+def key_pair(
+    keys: ServerKeys | WebKeys | MqttKeys, node: Section, folder: Path, problems: Problems
 ) -> KeyPair | None:
     if not (keys.certificate and keys.private_key):
         if keys.certificate or keys.private_key:

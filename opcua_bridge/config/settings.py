@@ -63,6 +63,29 @@ class WebSettings:
     login: bool  # even if anonymous may read, because OPC UA asks for a certificate too
 
 
+class Broker(NamedTuple):
+    address: HostPort
+    tls: bool
+
+    def __str__(self) -> str:
+        return f"{'mqtts' if self.tls else 'mqtt'}://{self.address}"
+
+
+@dataclass(frozen=True)
+class MqttSettings:
+    brokers: tuple[Broker, ...]
+    format: str
+    group: str
+    node: str
+    client_id: str
+    username: str | None
+    password_file: Path | None  # read for each connection, so that no setting holds a secret
+    ca: Path | None
+    keys: KeyPair | None
+    buffer_mb: int
+    primary_host: str | None
+
+
 class Table(NamedTuple):
     path: Path
     tags: int
@@ -86,6 +109,7 @@ class Config:
     web: WebSettings | None
     lines: tuple[LineSettings, ...]
     catalogs: Mapping[str, Catalog]
+    mqtt: MqttSettings | None
     warnings: tuple[str, ...]
 
     @property

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from opcua_bridge.model.address import Address, AddressMap, AddressSet
-from opcua_bridge.model.codecs import NUMBER_TYPES, Bits, Codec, Coils, Numbers
+from opcua_bridge.model.address import ALL_BITS, Address, AddressMap, AddressSet
+from opcua_bridge.model.codecs import NUMBER_TYPES, BitField, Bits, Codec, Coils, Numbers
 from opcua_bridge.model.events import AlarmSettings
 from opcua_bridge.model.reading import Span
 from opcua_bridge.model.tag import Tag
@@ -65,6 +65,21 @@ class Catalog:
         if address.bit is not None:
             return address in self.bits
         return any(True for _ in self.words.words(address.word, address.word + 1))
+
+    def exposed_bits(self, word: int) -> int:
+        """Under `expose: listed`, a word may show only the bits that tags have."""
+        return ALL_BITS if self.at(Address(word)) else self._tagged_bits.get(word, 0)
+
+    @cached_property
+    def _tagged_bits(self) -> dict[int, int]:
+        found: dict[int, int] = {}
+        for tag in self.tags.values():
+            masks = (ALL_BITS,) * tag.span.length
+            if isinstance(tag.codec, Bits | BitField):
+                masks = tag.codec.masks
+            for word, mask in enumerate(masks, tag.span.start):
+                found[word] = found.get(word, 0) | mask
+        return found
 
     def browsable_words(self, start: int = 0, end: int = sys.maxsize) -> Iterator[int]:
         return self.words.words(start, end)

@@ -186,6 +186,10 @@ class BitField:
     def __str__(self) -> str:
         return f"{self.number} in {self.width} bits"
 
+    @property
+    def masks(self) -> Words:
+        return ((1 << self.width) - 1 << self.first_bit,)
+
     def decode(self, words: Words) -> tuple[Any, Quality]:
         return self.number.decode((self._widened(words[0] >> self.first_bit),))
 
@@ -193,8 +197,7 @@ class BitField:
         (word,) = self.number.encode(values, start, 0).words
         if self._widened(word) != word:
             raise Rejected(Quality.BadOutOfRange, f"{values[0]} does not fit {self.width} bits")
-        mask = (1 << self.width) - 1 << self.first_bit
-        return Change(start, (word << self.first_bit & mask,), (mask,))
+        return Change(start, (word << self.first_bit & self.masks[0],), self.masks)
 
     def _widened(self, bits: int) -> int:
         bits &= (1 << self.width) - 1
@@ -212,6 +215,10 @@ class Bits:
 
     def __str__(self) -> str:
         return f"bool{_size(self.count)}"
+
+    @property
+    def masks(self) -> Words:
+        return self.encode([True] * (self.count or 1), 0, 0).words
 
     def decode(self, words: Words) -> tuple[Any, Quality]:
         if self.count is None:

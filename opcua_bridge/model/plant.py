@@ -3,6 +3,7 @@
 import secrets
 import time
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from opcua_bridge.model.catalog import Catalog
@@ -26,6 +27,16 @@ class Client(NamedTuple):
     items: int
 
 
+@dataclass
+class MqttHealth:
+    connected: bool = False
+    broker: str = ""
+    backlog: int = 0  # values, as are the next two
+    published: int = 0
+    dropped: int = 0
+    last_error: str = ""
+
+
 class Plant:
     """Look names up here on each use: a reload replaces what they stand for."""
 
@@ -35,6 +46,10 @@ class Plant:
         self.state_listeners: list[Callable[[Station], None]] = []
         self.event_listeners: list[Callable[[AlarmState | StationChange], None]] = []
         self.alarms: dict[str, AlarmState] = {}  # as last announced
+        self.alarm_listeners: list[
+            Callable[[AlarmState], None]
+        ] = []  # of changes with no event too
+        self.mqtt: MqttHealth | None = None
         self.keeps_events = False  # the file has an alarm, or a tag with history
         self.alarm_control: AlarmControl | None = None
 

@@ -13,7 +13,7 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Collection, Coroutine
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -28,6 +28,13 @@ LISTENER_CHECK = 2.0
 def run_loop(main: Coroutine[object, None, T]) -> T:
     with asyncio.Runner(loop_factory=_new_loop) as runner:
         return runner.run(main)
+
+
+async def stop(tasks: Collection[asyncio.Task[None]]) -> None:
+    await asyncio.sleep(0)  # a task cancelled before its first step would skip its clean-up
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
 
 
 def _new_loop() -> asyncio.AbstractEventLoop:

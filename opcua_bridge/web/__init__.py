@@ -47,10 +47,8 @@ async def serve(
     api = Api(shown)
     app = web.Application(middlewares=[Gate(settings, logins).check], client_max_size=1024)
     app.add_routes(web.get(path, _file) for path in _FILES)
-    app.add_routes(
-        web.get(f"/api/{each.__name__}", each)
-        for each in (api.status, api.values, api.memory, api.trace, api.alarms, api.trend)
-    )
+    routes = api.status, api.values, api.memory, api.words, api.trace, api.alarms, api.trend
+    app.add_routes(web.get(f"/api/{each.__name__}", each) for each in routes)
     app.add_routes([web.get("/metrics", metrics), web.get("/healthz", _alive)])
     tls = _tls(settings.keys) if settings.keys else None
     runner = web.AppRunner(

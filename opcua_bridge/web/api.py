@@ -4,6 +4,8 @@ import asyncio
 import contextlib
 import itertools
 import math
+import operator
+import re
 import time
 from collections.abc import Callable
 from dataclasses import asdict
@@ -13,6 +15,7 @@ from aiohttp import web
 
 from opcua_bridge import __version__
 from opcua_bridge.access.users import CLIENTS, User, scope_of
+from opcua_bridge.config.schema import MAX_TAG_WORDS
 from opcua_bridge.history.recorder import Recorder, Unavailable
 from opcua_bridge.history.store import SECOND
 from opcua_bridge.history.trend import POINTS, trend
@@ -21,7 +24,7 @@ from opcua_bridge.model.catalog import Catalog
 from opcua_bridge.model.events import AlarmState
 from opcua_bridge.model.pacing import paced
 from opcua_bridge.model.plant import Client, Entry, Plant
-from opcua_bridge.model.reading import Quality, Reading, Sample
+from opcua_bridge.model.reading import Quality, Reading, Sample, Span
 from opcua_bridge.model.station import Line
 from opcua_bridge.model.tag import Tag
 from opcua_bridge.web.gate import user_of
@@ -75,6 +78,7 @@ class Api:
                 "clients": clients,
                 "endpoint": self._endpoint,
                 "alarms": counts if self._plant.alarms else None,
+                "mqtt": asdict(self._plant.mqtt) if self._plant.mqtt else None,
             }
         )
 
@@ -154,6 +158,25 @@ class Api:
             {tag.span.start: [each.value, each.quality.name] for tag, each in readings}
         )
 
+    async def words(self, request: web.Request) -> web.Response:
+        """For `read` and `watch`. The words of one span were true together."""
+        entry, spans = self._entry(request), _spans(request.query.get("spans", ""))
+        masks = [[*map(entry.catalog.exposed_bits, range(span.start, span.end))] for span in spans]
+        if not all(map(all, masks)):
+            raise web.HTTPForbidden(text="It does not serve that address.")
+        samples = await self._sample(request, entry, spans, 0)
+        return web.json_response(
+            [
+                {
+                    "words": [*map(operator.and_, words, shown)],
+                    "masks": shown,
+                    "quality": quality.name,
+                    "time": when,
+                }
+                for (words, quality, when), shown in zip(samples, masks, strict=True)
+            ]
+        )
+
     async def trace(self, request: web.Request) -> web.Response:
         line = self._plant.lines.get(request.query.get("line", ""))
         if not line:
@@ -171,12 +194,18 @@ class Api:
         return web.json_response(rows)
 
     async def _read(self, request: web.Request, entry: Entry, tags: list[Tag]) -> list[Reading]:
-        samples = [Sample((), Quality.BadTimeout, time.time())] * len(tags)
+        samples = await self._sample(request, entry, [tag.span for tag in tags], FRESH_ENOUGH)
+        return [tag.decode(sample) for tag, sample in zip(tags, samples, strict=True)]
+
+    async def _sample(
+        self, request: web.Request, entry: Entry, spans: list[Span], max_age: float
+    ) -> list[Sample]:
+        samples = [Sample((), Quality.BadTimeout, time.time())] * len(spans)
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(LONGEST_WAIT):
-                samples = await entry.station.read([tag.span for tag in tags], FRESH_ENOUGH)
+                samples = await entry.station.read(spans, max_age)
         self._entry(request)  # a reload may have taken the station, or the right to it
-        return [tag.decode(sample) for tag, sample in zip(tags, samples, strict=True)]
+        return samples
 
     def _entry(self, request: web.Request) -> Entry:
         name = request.query.get("station", "")
@@ -233,6 +262,17 @@ async def _search(catalog: Catalog, text: str) -> list[str]:
     return [
         catalog.addresses.name(Address(word)) async for word in paced(catalog.browsable_words())
     ]
+
+
+def _spans(text: str) -> list[Span]:
+    parts = [re.fullmatch(r"(\d{1,6}):(\d{1,5}):(\d{1,5})", p, re.ASCII) for p in text.split(",")]
+    spans = [Span(*map(int, part.groups())) for part in parts if part]
+    whole = len(spans) == len(parts) and all(0 < span.unit <= span.length for span in spans)
+    if not whole or len(spans) > MOST_ROWS or sum(span.length for span in spans) > MAX_TAG_WORDS:
+        raise web.HTTPBadRequest(
+            text=f"spans takes up to {MOST_ROWS} of START:LENGTH:UNIT, of {MAX_TAG_WORDS} words."
+        )
+    return spans
 
 
 def _number(request: web.Request, key: str, most: int) -> int:

@@ -25,6 +25,12 @@ _STATION_METRICS = (
     (CounterMetricFamily, "checksum_errors", "checksum_errors", "Frames with a wrong checksum"),
     (CounterMetricFamily, "refusals", "refusals", "Requests that were refused"),
 )
+_MQTT_METRICS = (
+    (GaugeMetricFamily, "connected", "1 while values are being published"),
+    (GaugeMetricFamily, "backlog", "Values that wait for the broker"),
+    (CounterMetricFamily, "published", "Values that the broker has confirmed"),
+    (CounterMetricFamily, "dropped", "Values that never reached the broker"),
+)
 
 
 def render(plant: Plant, user: User, clients: int) -> bytes:
@@ -45,5 +51,7 @@ def render(plant: Plant, user: User, clients: int) -> bytes:
                             [line.settings.name, label], getattr(station.health, field)
                         )
                 yield family
+            for kind, field, text in _MQTT_METRICS if plant.mqtt else ():
+                yield kind(f"{_PREFIX}_mqtt_{field}", text, getattr(plant.mqtt, field))
 
     return generate_latest(Snapshot())

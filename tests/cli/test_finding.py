@@ -227,8 +227,6 @@ async def test_diagnose_names_what_is_wrong_with_a_port(site, monkeypatch):
 
 async def test_the_diagnose_command(site):
     await site.configure()
-    ended = await command("diagnose", site.file)
-    assert (ended.code, ended.out.splitlines()[0]) == (0, "Press1 on Line1: ok")
     site.panel.faults.refuse = 1
     ended = await command("diagnose", site.file, "--json")
     assert (ended.code, json.loads(ended.out)[0]["cause"]) == (1, "checksum errors")

@@ -111,8 +111,8 @@ async def test_tables_and_kepwares_bytes_and_clamps(site):
         'Mode;D0020.04;2;"0=Off; 1=On; 2=Fault";3;Fault;;\nHeat;D0010;;;"1; 2";;250,5;Hot\n'
     )
     (site.folder / "k.csv").write_text(
-        "Tag Name,Address,Data Type,Respect Data Type,Scaling,Raw Low,Raw High,Scaled Low,Scaled High,"
-        "Clamp Low,Clamp High\n"
+        "Tag Name,Address,Data Type,Respect Data Type,Scaling,Raw Low,Raw High,Scaled Low,"
+        "Scaled High,Clamp Low,Clamp High\n"
         "B,D0030,Byte,1\nC,D0030,Char,1\nLevel,D0030,Word,1,Linear,0,4095,0,100,1,1\n"
     )
     await site.start(tags=[], tag_files=["ours.csv", "k.csv"])

@@ -349,9 +349,9 @@ async def test_one_session_cannot_touch_anothers_subscription(site, scada):
 
 
 async def test_a_value_that_cannot_be_encoded_spoils_only_its_item(site, scada):
-    site.bridge.plant.stations["Press1"].station.health.last_error = "\ud800"
-    await scada.watch("Press1.Diagnostics.LastError", WORD)
-    await scada.sees("Press1.Diagnostics.LastError", "BadEncodingError")
+    site.bridge.plant.stations["Press1"].station.health.refusals = 0.5  # it is a UInt32
+    await scada.watch("Press1.Diagnostics.Refusals", WORD)
+    await scada.sees("Press1.Diagnostics.Refusals", "BadEncodingError")
     await scada.sees(WORD, 0)
 
 

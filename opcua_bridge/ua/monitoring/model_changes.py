@@ -11,7 +11,7 @@ from opcua_bridge.model.tag import Tag
 from opcua_bridge.ua.monitoring.events import SERVER_ID, Event
 from opcua_bridge.ua.space.data_access import semantics, variable_type
 from opcua_bridge.ua.space.node import Ids, Typed
-from opcua_bridge.ua.space.plant import LINES, plant_id
+from opcua_bridge.ua.space.plant import LINES, MQTT, plant_id
 from opcua_bridge.ua.space.types import type_id
 
 MOST_LISTED = 1000  # past that, a client is better off browsing again
@@ -23,12 +23,12 @@ _REFERENCES = _Verb.ReferenceAdded | _Verb.ReferenceDeleted
 class Model(NamedTuple):
     catalogs: dict[str, Catalog]
     lines: frozenset[str]
+    mqtt: bool
 
     @classmethod
     def of(cls, plant: Plant) -> "Model":
-        return cls(
-            {n: entry.catalog for n, entry in plant.stations.items()}, frozenset(plant.lines)
-        )
+        catalogs = {name: entry.catalog for name, entry in plant.stations.items()}
+        return cls(catalogs, frozenset(plant.lines), bool(plant.mqtt) and MQTT not in catalogs)
 
 
 def change_events(old: Model, new: Model) -> Iterator[Event]:
@@ -62,6 +62,8 @@ def change_events(old: Model, new: Model) -> Iterator[Event]:
 def _changes(old: Model, new: Model) -> Iterator[tuple[str, int | str, int]]:
     for verb, has, lacks in ((_Verb.NodeAdded, new, old), (_Verb.NodeDeleted, old, new)):
         yield from ((f"{LINES}.{name}", "LineType", verb) for name in has.lines - lacks.lines)
+        if has.mqtt and not lacks.mqtt:
+            yield MQTT, "MqttType", verb
         for station, catalog in has.catalogs.items():
             if station not in lacks.catalogs:
                 yield station, catalog.ua_type, verb

@@ -11,7 +11,7 @@ from opcua_bridge.access.users import Scope, scope_of
 from opcua_bridge.model.address import Address
 from opcua_bridge.model.catalog import OFFLINE_ALARM, Catalog
 from opcua_bridge.model.events import AlarmState
-from opcua_bridge.model.plant import Entry, Plant
+from opcua_bridge.model.plant import Entry, MqttHealth, Plant
 from opcua_bridge.model.reading import Quality
 from opcua_bridge.model.station import LineHealth, Station, StationHealth
 from opcua_bridge.model.tag import Tag
@@ -36,7 +36,7 @@ from opcua_bridge.ua.space.node import (
 )
 from opcua_bridge.ua.stack.standard import TYPES, Key
 
-LINES = "Lines"
+LINES, MQTT = "Lines", "Mqtt"
 FOLDER_WORDS = 100
 
 Link = tuple[ua.NodeId, str]  # a reference type, and the path at its other end
@@ -64,7 +64,8 @@ class PlantNodes:
         self._plant = plant
 
     def top(self) -> Iterator[Reference]:
-        return (Reference(ORGANIZES, True, plant_id(n)) for n in (*self._plant.stations, LINES))
+        names = dict.fromkeys((*self._plant.stations, LINES, *[MQTT] * bool(self._plant.mqtt)))
+        return (Reference(ORGANIZES, True, plant_id(name)) for name in names)
 
     def point(self, path: str, *, remember: bool) -> Point | None:
         """All that reading a value needs, which is much quicker to find than its node."""
@@ -88,6 +89,8 @@ class PlantNodes:
         if head == LINES:
             return self._line(path, rest.partition(".")[0])
         entry = self._plant.stations.get(head)
+        if head == MQTT and not entry and (mqtt := self._plant.mqtt):
+            return _health("", ua.QualifiedName(MQTT, PLANT), "MqttType", mqtt).find(path)
         node = _StationNodes(self._plant, head, entry).find(rest) if entry else None
         if node and not node.scope.station:
             node.scope = scope_of(head)
@@ -254,7 +257,7 @@ class _StationNodes:
 
 
 def _health(
-    parent: str, name: ua.QualifiedName, type_: Key, health: StationHealth | LineHealth
+    parent: str, name: ua.QualifiedName, type_: Key, health: StationHealth | LineHealth | MqttHealth
 ) -> Instance:
     def values() -> dict[str, object]:
         return {
@@ -263,10 +266,10 @@ def _health(
         }
 
     return Instance(
-        id=plant_id(f"{parent}.{name.Name}"),
+        id=plant_id(f"{parent}.{name.Name}" if parent else name.Name),
         name=name,
         type=type_,
-        links=[Reference(HAS_COMPONENT, False, plant_id(parent))],
+        links=[Reference(HAS_COMPONENT if parent else ORGANIZES, False, plant_id(parent))],
         values=values,
     )
 

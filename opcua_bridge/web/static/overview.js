@@ -7,11 +7,12 @@ const STATION_COLUMNS = [
 const CLIENT_COLUMNS = [["Application"], ["Address"], ["User"], ["Security", "30%"], ["Items", "10%", "right"]];
 
 export function overview(root) {
-  return (status) => show(root, status.lines.map(lineCard), status.clients && clientsCard(status.clients));
+  return (status) => show(root, status.lines.map(lineCard), status.mqtt && mqttCard(status.mqtt), status.clients && clientsCard(status.clients));
 }
 
+const figure = (label, ...value) => el("span", {}, el("span", { class: "muted" }, `${label} `), ...value);
+
 function lineCard(line) {
-  const figure = (label, ...value) => el("span", {}, el("span", { class: "muted" }, `${label} `), ...value);
   const health = !line.enabled ? pill("muted", "Out of service") : !line.port_open ? pill("bad", "Port closed") : line.overloaded ? pill("warn", "Overloaded") : pill("good", "Port open");
   const master = line.role === "master";
   return el("section", {},
@@ -36,6 +37,19 @@ function stationRow(station) {
     cell("right", station.requests.toLocaleString("en")),
     count(station.timeouts), count(station.checksum_errors), count(station.refusals),
     cell(`wrap ${station.connected || !station.enabled ? "muted" : "bad"}`, station.last_error || "–"));
+}
+
+function mqttCard(mqtt) {
+  const count = (number, style) => el("span", { class: number ? style : "" }, number.toLocaleString("en"));
+  return el("section", {},
+    el("div", { class: "bar" },
+      el("h2", {}, "MQTT"), mqtt.connected ? pill("good", "Connected") : pill("bad", "Not connected"),
+      el("span", { class: "muted" }, mqtt.broker),
+      el("span", { class: "push" }),
+      figure("Published", count(mqtt.published, "")),
+      figure("Backlog", count(mqtt.backlog, "warn")),
+      figure("Dropped", count(mqtt.dropped, "bad"))),
+    mqtt.last_error ? el("p", { class: "note bad" }, mqtt.last_error) : null);
 }
 
 function clientsCard(clients) {

@@ -1,0 +1,128 @@
+"""What is published: each change of a named tag, and of an alarm's state."""
+
+import functools
+import math
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from opcua_bridge.model.events import AlarmSettings, AlarmState
+from opcua_bridge.model.pacing import paced
+from opcua_bridge.model.plant import Plant
+from opcua_bridge.model.reading import GOOD, HELD, OVER, UNDER, Quality, Sample
+from opcua_bridge.model.station import Station, Watch
+from opcua_bridge.model.tag import Tag
+from opcua_bridge.mqtt.outbox import Outbox
+from opcua_bridge.mqtt.store import Value
+
+Key = tuple[str, str]  # a station's name, and the rest of the NodeId
+
+
+class Metric(NamedTuple):
+    station: Station
+    kind: str
+    tag: Tag | None = None  # None for a part of an alarm
+    interval: float = 0.0
+
+
+class Feed:
+    def __init__(self, plant: Plant, outbox: Outbox) -> None:
+        self.metrics: dict[Key, Metric] = {}  # replaced when they change, and never altered
+        self.current: dict[Key, Value] = {}
+        self._plant = plant
+        self._outbox = outbox
+        self._watches: dict[Key, Watch] = {}
+        plant.alarm_listeners.append(self._alarm_changed)
+
+    async def bind(self) -> None:
+        """Publish what the plant now has."""
+        old, new = self.metrics, {key: metric async for key, metric in paced(self._wanted())}
+        gone = [key async for key in paced(old) if old[key] != new.get(key)]
+        if not gone and len(old) == len(new):
+            return
+        async for key in paced(gone):
+            if watch := self._watches.pop(key, None):
+                watch.cancel()
+            if key not in new:
+                self._change(key, None, Quality.BadOutOfService, time.time())
+            self.current.pop(key, None)
+        self.metrics = new
+        async for key, (station, _, tag, interval) in paced(new.items()):
+            if tag and key not in self._watches:
+                deliver = functools.partial(self._sampled, key, tag)
+                self._watches[key] = station.watch(tag.span, interval, deliver, eager=True)
+        async for name in paced(list(self._plant.alarms)):
+            self._alarm_changed(self._plant.alarms[name])
+
+    def close(self) -> None:
+        self._plant.alarm_listeners.remove(self._alarm_changed)
+        for watch in self._watches.values():
+            watch.cancel()
+
+    async def repeat(self) -> None:
+        async for key in paced(list(self.current)):
+            if value := self.current.get(key):
+                self._outbox.add(value)
+
+    def confirmed_at(self, value: Value) -> int:
+        """When it was last known to stand, which for a steady value is long after its time."""
+        key = value.station, value.name
+        if self.current.get(key) is not value or value.quality == HELD:
+            return value.time
+        station, _, tag, _ = self.metrics[key]
+        if not tag or value.value is None:
+            return milliseconds(time.time())
+        sample = station.cached(tag.span, math.inf)
+        return milliseconds(sample.time) if sample and sample.words else value.time
+
+    def _wanted(self) -> Iterator[tuple[Key, Metric]]:
+        for name, (station, catalog, _) in self._plant.stations.items():
+            if not catalog.publish:
+                continue
+            for tag in catalog.tags.values():
+                if tag.publish:
+                    kind = tag.codec.kind + "[]" * bool(tag.codec.count)
+                    yield (name, tag.name), Metric(station, kind, tag, catalog.interval(tag))
+            for alarm, settings in catalog.alarms.items():
+                source = catalog.tags.get(alarm.removesuffix(".Alarm"))
+                if not source or source.publish:
+                    for part, kind in _parts(settings):
+                        yield (name, f"{alarm}.{part}"), Metric(station, kind)
+
+    def _sampled(self, key: Key, tag: Tag, sample: Sample) -> None:
+        value, quality, when = tag.decode(sample)
+        self._change(key, tag.plain(value), quality, when)
+
+    def _alarm_changed(self, state: AlarmState) -> None:
+        if state.quality == Quality.BadWaitingForInitialData:
+            return
+        quality = GOOD if state.quality in (GOOD, OVER, UNDER) else HELD
+        values = bool(state.level), state.acknowledged, state.enabled, state.level
+        for (part, _), value in zip(_PARTS, values, strict=True):
+            if (key := (state.station, f"{state.name.partition('.')[2]}.{part}")) in self.metrics:
+                last = self.current.get(key)
+                when = state.time if last and last.quality == quality else time.time()
+                self._change(key, value, quality, when)
+
+    def _change(self, key: Key, value: Any, quality: Quality, when: float) -> None:
+        last = self.current.get(key)
+        if not last or last.value != value or last.quality != quality:
+            kind = self.metrics[key].kind
+            self.current[key] = new = Value(*key, kind, value, int(quality), milliseconds(when))
+            self._outbox.add(new)
+
+
+_PARTS = (
+    ("ActiveState.Id", "Boolean"),
+    ("AckedState.Id", "Boolean"),
+    ("EnabledState.Id", "Boolean"),
+    ("LimitState.CurrentState", "String"),
+)
+
+
+def _parts(settings: AlarmSettings) -> tuple[tuple[str, str], ...]:
+    return _PARTS if settings.limits else _PARTS[:-1]
+
+
+def milliseconds(seconds: float) -> int:
+    return max(0, int(seconds * 1000))
