@@ -71,7 +71,7 @@ def install(path: Path) -> str:
                 privacy.let_read(folder, privacy.LOCAL_SERVICE)
     with _granting(state):
         privacy.make_private(state)
-        for each in (state, *state.glob("pki/own"), *state.glob("pki/own/*")):
+        for each in (state, *state.rglob("*")):
             privacy.restrict(each, privacy.LOCAL_SERVICE)
     if not log_file.parent.exists():
         with _granting(log_file.parent):

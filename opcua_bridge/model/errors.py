@@ -18,9 +18,10 @@ class InputError(Exception):
 
 def explained(error: OSError) -> str:
     """The system's own words, which asyncio replaces with the call that failed."""
-    if sys.platform == "win32" and (error.winerror or (error.errno or 0) >= _WINSOCK):
-        return ctypes.FormatError(error.winerror or error.errno).rstrip(".")
-    return os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or ""
+    number = error.errno or 0
+    if sys.platform == "win32" and (error.winerror or number >= _WINSOCK):
+        return ctypes.FormatError(error.winerror or number).rstrip(".")
+    return os.strerror(number) if number > 0 else error.strerror or ""
 
 
 def cannot_listen(address: str, error: OSError, setting: str) -> Failure:
@@ -30,6 +31,5 @@ def cannot_listen(address: str, error: OSError, setting: str) -> Failure:
         )
     return Failure(
         f"Cannot listen on {address} ({explained(error) or error}). Set {setting} to an "
-        "address of this machine, "
-        "and a port that this user may open."
+        "address of this machine, and a port that this user may open."
     )

@@ -14,6 +14,7 @@ FIELDS = (
     "Comment",
     "ClientUserId",
     "NewValue",
+    "Time",
     "",
 )
 ACKNOWLEDGE, REFRESH, START, END = 9111, 3875, 2787, 2788
@@ -48,6 +49,9 @@ class Operator:
         await until(lambda: len(self.scada.seen[self.notifier]) > self._taken)
         self._taken += 1
         return dict(zip(FIELDS, self.scada.seen[self.notifier][self._taken - 1], strict=True))
+
+    def skip(self):
+        self._taken = len(self.scada.seen[self.notifier])
 
     async def state(self):
         """Of the next event: active, acknowledged and retained."""
