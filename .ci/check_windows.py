@@ -3,6 +3,7 @@
 WINDOWS_PYTHON_TOOL names a command that runs Windows' Python with the project importable.
 """
 
+import asyncio
 import contextlib
 import signal
 
@@ -53,8 +54,10 @@ async def test_the_service_is_installed_serves_logs_and_is_removed(tmp_path):
         again = await command("service", "install", file, program=wine.BRIDGE)
         assert (again.code, "service remove" in again.err) == (1, True)
         scada = await stack.enter_async_context(Scada(url))
+        await asyncio.sleep(1)  # a silent port is not a lost one
         assert await scada.write("P.D0100", 7) == "Good"
         removed = await command("service", "remove", program=wine.BRIDGE)
         assert removed.code == 0, removed
         assert "wrote 7" in log.read_text()
+        assert "WARNING" not in log.read_text()
         await until(lambda: scada.socket is None or scada.socket.transport is None)

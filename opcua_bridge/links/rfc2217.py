@@ -8,8 +8,10 @@ import serial.rfc2217
 
 from opcua_bridge.links import tcp
 from opcua_bridge.links.link import Receiver, open_off_loop, serial_options
-from opcua_bridge.links.threaded import READ_TIMEOUT, PortThreads
+from opcua_bridge.links.threaded import PortThreads
 from opcua_bridge.model.settings import PortSettings
+
+READ_TIMEOUT = 0.2  # how soon the reading thread notices that the link was closed
 
 
 class _Port(serial.rfc2217.Serial):

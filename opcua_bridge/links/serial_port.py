@@ -15,7 +15,7 @@ import serial.rs485
 import serial_asyncio
 
 from opcua_bridge.links.link import PortError, Receiver, open_off_loop, serial_options
-from opcua_bridge.links.threaded import READ_TIMEOUT, PortThreads
+from opcua_bridge.links.threaded import PortThreads
 from opcua_bridge.model.settings import PortSettings
 
 log = logging.getLogger(__name__)
@@ -136,7 +136,7 @@ class ComLink(SerialLink):
 
     async def close(self) -> None:
         self._threads.stop()
-        await asyncio.to_thread(self._threads.join)
+        await asyncio.to_thread(self._threads.join, self._port.cancel_read)
         await super().close()
 
 
@@ -158,7 +158,7 @@ def _open(settings: PortSettings) -> _Port:
         port = _Port(
             settings.url,
             exclusive=True,
-            timeout=READ_TIMEOUT * _THREADED,
+            timeout=None if _THREADED else 0,  # some drivers report a timeout as a failure
             **serial_options(settings),
         )
     except Exception as error:  # SerialException, ValueError or termios.error

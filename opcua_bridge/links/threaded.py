@@ -2,13 +2,12 @@
 
 import asyncio
 import threading
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import serial
 
 from opcua_bridge.links.link import Receiver
-
-READ_TIMEOUT = 0.2  # how soon the reading thread notices that the link was closed
 
 
 class PortThreads:
@@ -36,8 +35,10 @@ class PortThreads:
         self._stopping = True
         self._writer.shutdown(wait=False, cancel_futures=True)
 
-    def join(self) -> None:
-        self._reader.join()
+    def join(self, cancel_read: Callable[[], None] = lambda: None) -> None:
+        while self._reader.is_alive():  # a read may begin just after it was cancelled
+            cancel_read()
+            self._reader.join(0.05)
 
     def _read(self) -> None:
         port = self._port
