@@ -262,6 +262,7 @@ class Soak:
                 if "Traceback" in process.err:
                     self.lies.append(process.err[process.err.index("Traceback") :][:3000])
                 process.err = ""
+            self.watched_until = time.time() - 2
             for task in tasks:
                 task.cancel()
         for name, figures, slack in zip(
@@ -274,7 +275,7 @@ class Soak:
 
     async def check_records(self, url, subscriber):
         """What history has, MQTT told; and the alarm view saw each rise, and no other."""
-        end = time.time() - 2
+        end = self.watched_until
         async with Scada(url) as scada:
             await asyncio.sleep(15)
 
@@ -307,6 +308,7 @@ class Soak:
         good = tried = 0
         comment = None
         for round_ in range(KILLS):
+            began = time.time()
             self.set_clock(random.randint(-400, 400) * random.randrange(2))
             self.link.state = random.choice(("up", "down"))
             async with start() as process, Scada(await process.url()) as scada:
@@ -325,10 +327,11 @@ class Soak:
                             good = tried
                 killed_at = time.time()
             self.counts["kills"] += 1
-            times = [
-                true_time(v.SourceTimestamp.timestamp()) for v in changes if v.StatusCode.is_good()
+            good_values = [v for v in changes if v.StatusCode.is_good()]
+            old = [
+                v for v in good_values if true_time(v.SourceTimestamp.timestamp()) < killed_at - 1.2
             ]
-            self.check_files([when for when in times if when < killed_at - 1.2])
+            self.check_files({v.Value.Value for v in old}, began)
 
     async def comment(self, scada, before, text):
         """The unacknowledged alarm of S1 still has the comment that it took before the kill."""
@@ -347,13 +350,14 @@ class Soak:
                 return text
         return None
 
-    def check_files(self, changed_at):
+    def check_files(self, seen, since):
         state = self.folder / "state"
         for name in ("retained", "history", "alarms", "mqtt"):
             if not records.is_whole(state / f"{name}.sqlite"):
                 self.lies.append(f"{name} is damaged")
-        latest, _ = records.recorded(state / "history.sqlite", "P1.Level")[-1]
-        if changed_at and latest < changed_at[-1] - 0.2:
+        kept = records.recorded(state / "history.sqlite", "P1.Level")
+        self.counts["values kept through a kill"] += len(seen)
+        if seen - {value for when, value in kept if when > since}:
             self.lies.append("history lost more than a second")
 
     async def run(self, minutes, stack):

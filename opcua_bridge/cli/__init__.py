@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from opcua_bridge import __version__
-from opcua_bridge.cli import (
+from opcua_bridge.cli.commands import (
     check,
     exports,
     finding,
@@ -40,7 +40,7 @@ def _version(asked: bool) -> None:
         raise typer.Exit
 
 
-app = _group("An OPC UA gateway for M2I TOP touch panels and Autonics MT4 meters.")
+app = _group("An OPC UA gateway for M2I TOP touch panels, Autonics MT4 meters and Modbus devices.")
 user, cert = _group("Make password hashes."), _group("Manage which clients are trusted.")
 
 

@@ -1,13 +1,13 @@
 from pathlib import Path
 
 from opcua_bridge.config.fields import listed
-from opcua_bridge.config.lines import LineReader
-from opcua_bridge.config.mqtt import read_mqtt
 from opcua_bridge.config.problems import Problems, Unreadable
 from opcua_bridge.config.schema import FileKeys, validate
-from opcua_bridge.config.servers import read_server, read_web
+from opcua_bridge.config.sections.lines import LineReader
+from opcua_bridge.config.sections.mqtt import read_mqtt
+from opcua_bridge.config.sections.servers import read_server, read_web
+from opcua_bridge.config.sections.stations import StationReader
 from opcua_bridge.config.settings import Config
-from opcua_bridge.config.stations import StationReader
 from opcua_bridge.config.text import decode, read_bytes
 from opcua_bridge.config.tree import Section, parse_yaml
 

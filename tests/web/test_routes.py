@@ -7,7 +7,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from opcua_bridge.access.logins import hash_password
-from opcua_bridge.config import servers
+from opcua_bridge.config.sections import servers
 from opcua_bridge.config.settings import HostPort
 from opcua_bridge.model.errors import Failure
 from opcua_bridge.simulator.bus import Bus

@@ -6,21 +6,21 @@ from collections.abc import Collection
 
 from opcua_bridge.line import contention
 from opcua_bridge.line.base import DEAF, BaseLine, Context
-from opcua_bridge.line.master.layout import WIDEST
 from opcua_bridge.line.master.planner import Block
 from opcua_bridge.line.master.polls import Poll
+from opcua_bridge.line.master.reader import Reader
 from opcua_bridge.line.master.scheduler import Job, Scheduler
 from opcua_bridge.line.master.state import OFFLINE, SUSPECT
 from opcua_bridge.line.master.station import PolledStation, resolve
 from opcua_bridge.line.master.transactions import Transceiver
 from opcua_bridge.line.master.wakeup import Wakeup
+from opcua_bridge.line.master.writer import Writer
 from opcua_bridge.line.master.writes import WriteFrame, WriteQueue
 from opcua_bridge.line.memory import Stamp
 from opcua_bridge.line.port import Received
-from opcua_bridge.model.reading import GOOD, Change, Quality, Sample
+from opcua_bridge.model.reading import GOOD, Quality, Sample
 from opcua_bridge.model.settings import LineSettings
-from opcua_bridge.protocols.messages import Ack, Data, Message, Refusal, Request, Write
-from opcua_bridge.protocols.modbus import meaning
+from opcua_bridge.protocols.messages import Message, Request
 
 SHORT_TIMEOUT = 0.016  # on top of three turnarounds; a USB adapter may hold bytes this long
 UNKNOWN_TURNAROUND = 0.025  # until any station on the line has been timed
@@ -61,6 +61,17 @@ class MasterLine(BaseLine):
         for old in (station for line in previous for station in line.stations.values()):
             if isinstance(old, PolledStation) and (new := self.stations.get(old.settings.number)):
                 new.state.guard.unanswered.extend(old.state.guard.unanswered)
+
+    # These two are made for each job. Kept, they would form a cycle with the line.
+
+    @property
+    def _reader(self) -> Reader:
+        return Reader(self.settings.retries, self._transact, self._take)
+
+    @property
+    def _writer(self) -> Writer:
+        protocol = self._port.protocol
+        return Writer(self.settings, protocol, self._transact, self._keep_pause, self._retract)
 
     async def _serve(self) -> None:
         stations, self._reopen = self.stations.values(), False
@@ -148,7 +159,7 @@ class MasterLine(BaseLine):
     async def _poll(self, station: PolledStation, poll: Poll) -> None:
         began = self._loop.time()
         station.polls.take(poll, began, self._scheduler.stretch)
-        sample = await self._read(station, poll.block, look_ahead=not self._pause)
+        sample = await self._reader.read(station, poll.block, look_ahead=not self._pause)
         if not sample:
             station.polls.repeat(poll, began - poll.interval)
         elif not sample.words:
@@ -164,130 +175,22 @@ class MasterLine(BaseLine):
         sample = None
         try:
             if not all(waiter.done() for waiter in waiters):
-                sample = await self._read(station, block)
+                sample = await self._reader.read(station, block)
         finally:
             resolve(waiters, sample)  # with None, they ask again
-
-    async def _read(
-        self, station: PolledStation, block: Block, *, look_ahead: bool = False
-    ) -> Sample | None:
-        """One try at a block. None if there will be another."""
-        if station.layout.question:
-            await self._search(station, station.layout.question)
-            return None
-        # One failure says nothing about the block, since that is also how a station dies.
-        most_tries = max(2, self.settings.retries + 1)
-        may_be_too_long = block.length > WIDEST
-        if may_be_too_long and station.tries.get(block) == most_tries:
-            return await self._test_length(station, block)
-        request = station.device.read(block.start, block.length)
-        reply = await self._transact(station, request, look_ahead=look_ahead)
-        if isinstance(reply, Data):
-            station.tries.pop(block, None)
-            if station.layout.found(block):
-                station.polls.invalidate()
-            return self._take(station, block, station.device.words(request, reply))
-        if isinstance(reply, Refusal) and reply.final:
-            if not station.device.has_holes and not reply.unreachable:
-                return None if station.device.refused(request) else self._unreadable(station, block)
-            return self._refused(station, block, meaning(reply).of_read)
-        tries = station.tries[block] = station.tries.get(block, 0) + 1
-        if tries < most_tries or (tries == most_tries and may_be_too_long):
-            return None
-        return self._unreadable(station, block)
 
     def _take(self, station: PolledStation, block: Block, words: tuple[int, ...]) -> Sample:
         stamp = Stamp(self._loop.time(), time.time())
         self._unpublished = station, block.start, words, stamp
         return Sample(words, GOOD, stamp.time)
 
-    def _refused(self, station: PolledStation, block: Block, why: Quality | None) -> Sample | None:
-        if why is Quality.BadConfigurationError and not station.layout.missing(block):
-            station.search(block)
-            return None
-        tries = station.tries[block] = station.tries.get(block, 0) + 1
-        if why is None and tries <= self.settings.retries:
-            return None
-        return self._unreadable(station, block, why or Quality.BadCommunicationError)
-
-    async def _search(self, station: PolledStation, question: Block) -> None:
-        reply = await self._transact(station, station.device.read(question.start, question.length))
-        why = meaning(reply).of_read if isinstance(reply, Refusal) else None
-        if station.layout.question is question:
-            if isinstance(reply, Data) or why is Quality.BadConfigurationError:
-                station.layout.answer(isinstance(reply, Data))
-            else:  # what it has learnt stays, and the next refusal starts another
-                station.layout.abandon()
-        station.searched()
-
-    async def _test_length(self, station: PolledStation, block: Block) -> Sample | None:
-        """If the block's last word answers, it is the length that fails, and not the address."""
-        if isinstance(await self._transact(station, station.device.read(block.end - 1, 1)), Data):
-            station.shrink(block, self._loop.time())
-            return None
-        return self._unreadable(station, block)
-
-    def _unreadable(
-        self, station: PolledStation, block: Block, why: Quality = Quality.BadCommunicationError
-    ) -> Sample | None:
-        station.tries[block] = self.settings.retries + 3  # past any count that earns another try
-        if station.state.out_of_retries:  # the whole station is about to go Bad
-            return None
-        return Sample((), why, time.time())
-
     async def _write(self, station: PolledStation, frame: WriteFrame) -> None:
         outcome: Quality | None = Quality.BadNoCommunication  # if the port goes meanwhile
         try:
-            outcome = await self._try_write(station, frame)
+            outcome = await self._writer.write(station, frame)
         finally:
             if outcome is not None:
                 self._writes.finish(frame, outcome)
-
-    async def _try_write(self, station: PolledStation, frame: WriteFrame) -> Quality | None:
-        """None if it is to be tried again."""
-        change, device = frame.change, station.device
-        start, count = change.start, len(change.words)
-        frame.tries += 1
-        again = frame.tries <= self.settings.retries
-        request = device.write(change)
-        if not (usable := request or device.write(change._replace(masks=None))):
-            return Quality.BadNotSupported
-        if not request and self._in_time(frame, usable):
-            present = await self._transact(station, device.read(start, count))
-            if not isinstance(present, Data):
-                return _verdict(present) or (None if again else station.failure)
-            request = device.write(Change(start, change.over(present.words)))
-            await self._keep_pause()
-        if not request or not self._in_time(frame, request):
-            return Quality.BadTimeout
-        was_in_doubt, frame.in_doubt = frame.in_doubt, True
-        try:
-            reply = await self._transact(station, request)
-        finally:
-            station.memory.forget(start, count)
-        if isinstance(reply, Ack) and reply.echo == request.echo:
-            return GOOD
-        if reply is None:
-            self._retract()
-        silence = reply is None or (isinstance(reply, Refusal) and reply.unreachable)
-        if isinstance(reply, Refusal) and not silence:
-            frame.in_doubt = was_in_doubt
-            if verdict := _verdict(reply):
-                return verdict
-        elif not station.settings.retry_writes:
-            again = False  # a command could fire twice
-        if again:
-            return None
-        if silence:
-            return Quality.BadTimeout
-        frame.in_doubt = was_in_doubt
-        return Quality.BadCommunicationError
-
-    def _in_time(self, frame: WriteFrame, request: Write) -> bool:
-        """Whether the frame would reach the device while its client still waits."""
-        size = len(self._port.protocol.encode(request))
-        arrival = self._loop.time() + size * self.settings.port.byte_time
-        return frame.wanted and arrival <= frame.call.deadline
 
     async def _probe(self, station: PolledStation) -> None:
         self._give_up_if_due(station)
@@ -359,8 +262,3 @@ class MasterLine(BaseLine):
             quiet_from = min(max(free_at, self._port.heard_at), free_at + self._pause)
             if (left := quiet_from + self._pause - self._loop.time()) > 0:
                 await asyncio.sleep(left)
-
-
-def _verdict(reply: Message | None) -> Quality | None:
-    """On a write, if the reply leaves no point in trying again."""
-    return meaning(reply).of_write if isinstance(reply, Refusal) and reply.final else None

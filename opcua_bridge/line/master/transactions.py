@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Protocol
 
 from opcua_bridge.line.base import GLITCH
 from opcua_bridge.line.master.station import PolledStation
@@ -43,6 +44,14 @@ class Transaction:
     wire_time: float = 0.0
     stray: int = 0  # bytes that made no sense
     timer: asyncio.TimerHandle = field(init=False)
+
+
+class Transact(Protocol):
+    """The line's way to make one request. None if no reply came."""
+
+    async def __call__(
+        self, station: PolledStation, request: Request, *, look_ahead: bool = False
+    ) -> Message | None: ...
 
 
 class Transceiver:

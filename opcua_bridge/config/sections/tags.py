@@ -3,9 +3,9 @@
 from dataclasses import replace
 from fractions import Fraction
 
-from opcua_bridge.config import meanings
 from opcua_bridge.config.problems import Place, Problems
 from opcua_bridge.config.schema import AlarmKeys, StationKeys, TagKeys, validate
+from opcua_bridge.config.sections import meanings
 from opcua_bridge.config.tables.kepware import KepwareRow
 from opcua_bridge.config.tree import Node, Section
 from opcua_bridge.devices.device import Device

@@ -7,9 +7,9 @@ from pathlib import Path
 from opcua_bridge.config.fields import listed
 from opcua_bridge.config.problems import Problems, Unreadable
 from opcua_bridge.config.schema import StationKeys, TagFileKeys, validate
+from opcua_bridge.config.sections.tags import TagCollector, with_alarm
 from opcua_bridge.config.settings import Table
 from opcua_bridge.config.tables import read_table
-from opcua_bridge.config.tags import TagCollector, with_alarm
 from opcua_bridge.config.tree import Node, Section, Text, located
 from opcua_bridge.devices import MODELS, device_for
 from opcua_bridge.devices.device import Device

@@ -20,7 +20,8 @@ import win32service
 import win32serviceutil
 import winerror
 
-from opcua_bridge.cli import logs, serving
+from opcua_bridge.cli import logs
+from opcua_bridge.cli.commands import serving
 from opcua_bridge.cli.output import load, warn
 from opcua_bridge.model.errors import Failure, InputError
 from opcua_bridge.system import privacy

@@ -9,7 +9,7 @@ from dataclasses import replace
 from opcua_bridge.config.fields import listed
 from opcua_bridge.config.problems import Place, Problems
 from opcua_bridge.config.schema import LineKeys, validate
-from opcua_bridge.config.stations import StationReader
+from opcua_bridge.config.sections.stations import StationReader
 from opcua_bridge.config.tree import Node, Section
 from opcua_bridge.devices import device_for
 from opcua_bridge.model.catalog import Catalog

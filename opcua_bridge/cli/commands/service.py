@@ -108,7 +108,7 @@ def _on_windows(action: str, file: Path | None) -> None:
     if (action, bool(file)) not in (("install", True), ("remove", False)):
         raise InputError("Write `service install plant.yaml`, or `service remove`.")
     if sys.platform == "win32":
-        from opcua_bridge.cli import windows_service
+        from opcua_bridge.cli.commands import windows_service
 
         print(windows_service.install(file) if file else windows_service.remove())
     else:

@@ -9,7 +9,7 @@ from pathlib import Path
 from opcua_bridge.config import fields
 from opcua_bridge.config.problems import Place, Problems
 from opcua_bridge.config.schema import MqttKeys, validate
-from opcua_bridge.config.servers import key_pair
+from opcua_bridge.config.sections.servers import key_pair
 from opcua_bridge.config.settings import MqttSettings
 from opcua_bridge.config.tree import Section
 from opcua_bridge.model.catalog import Catalog

@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from opcua_bridge.cli.commands.values import Names
 from opcua_bridge.cli.output import ConfigFile, Json, load
-from opcua_bridge.cli.values import Names
 from opcua_bridge.model.codecs import shortest_float32
 from opcua_bridge.model.errors import Failure, InputError
 from opcua_bridge.model.reading import Quality
