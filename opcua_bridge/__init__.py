@@ -1,8 +1,8 @@
-"""An OPC UA gateway for M2I TOP panels and Autonics MT4 meters.
+"""An OPC UA gateway for M2I TOP panels, Autonics MT4 meters and Modbus devices.
 
 The interface is the `opcua-bridge` command, its configuration and the NodeIds. The Python API is
 only what this module exports; the subpackages may change in any release.
 """
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["__version__"]

@@ -131,6 +131,11 @@ async def connected(
     """Run the lines of these stations, and of no others."""
     stations: dict[str, Station] = {}
     tasks = []
+
+    def state_changed(station: Station) -> None:
+        if station.settings.name in stations:  # a port that does not open is a Failure instead
+            on_state(station)
+
     try:
         for settings in config.lines:
             if not (wanted := tuple(each for each in settings.stations if each.name in names)):
@@ -140,7 +145,7 @@ async def connected(
                     f"{settings.name} has `role: {settings.role}`, so the bridge cannot ask its "
                     "stations. Start it with `run` first."
                 )
-            line = make_line(replace(settings, stations=wanted), Context(on_state))
+            line = make_line(replace(settings, stations=wanted), Context(state_changed))
             tasks.append(asyncio.create_task(line.run()))
             while line.stations and not line.health.port_open:
                 await asyncio.sleep(0.01)

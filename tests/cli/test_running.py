@@ -17,7 +17,8 @@ async def test_read_and_watch_ask_the_running_bridge(site):
     await site.start(web=free_port(), line={"timeout_ms": 200})
     ended = await command("read", site.file, "Temperature", "D10.00", "Oven.Setpoint", "--json")
     assert [each["value"] for each in json.loads(ended.out)] == [220.3, True, 1.5]
-    assert (ended.code, "running bridge" in ended.err) == (0, True)
+    assert ended.code == 0
+    assert ended.err == "The running bridge has the port, so these values come from it.\n"
     assert "1.5" in (await command("read", site.file, "D200", "--as", "all")).out
     async with started("watch", site.file, "Temperature") as watching:
         await watching.says("220.3 °C  Good")

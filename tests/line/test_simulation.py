@@ -243,7 +243,7 @@ async def test_good_means_true(seed, model, request, caplog):
     assert all(simulation.outcomes[each] for each in ("Good", "write Good", "write BadTimeout"))
 
 
-FIRST_SEED = {"late replies": 22, "another master": 10}  # to save time; lies are rarer on Modbus
+FIRST_SEED = {"late replies": 55, "another master": 10}  # to save time; lies are rarer on Modbus
 GUARDS = {
     "late replies": [
         (Unanswered, "__bool__", lambda self: False),
