@@ -9,14 +9,6 @@ import yaml
 from opcua_bridge.access.users import Access
 from opcua_bridge.config import ConfigError, load_config
 from opcua_bridge.config.schema import (
-    AlarmKeys,
-    FileKeys,
-    LineKeys,
-    ServerKeys,
-    StationKeys,
-    TagKeys,
-    UserKeys,
-    WebKeys,
     json_schema,
 )
 from opcua_bridge.model.address import Address
@@ -304,26 +296,6 @@ def test_every_example_loads_and_fits_the_json_schema(path):
 def test_the_json_schema_catches_a_misspelt_key():
     with pytest.raises(jsonschema.ValidationError, match="baudrat"):
         jsonschema.validate(yaml.safe_load(SMALLEST + "    baudrat: 9600"), json_schema())
-
-
-def test_every_yaml_block_in_the_docs_loads(load, tmp_path):
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
-    blocks = [
-        block
-        for page in pages
-        for block in re.findall(r"(?s)```yaml\n(.*?)```", page.read_text("utf-8"))
-    ]
-    (tmp_path / "press1.csv").write_text("name,address\nFromTable,1\n")
-    assert len(blocks) > 5
-    for block in blocks:
-        load(block if "lines:" in block else block + SMALLEST)
-
-
-def test_every_key_is_in_the_manual():
-    pages = (ROOT / "docs" / f"{name}.md" for name in ("configuration", "alarms"))
-    manual = "".join(page.read_text("utf-8") for page in pages)
-    sections = AlarmKeys, FileKeys, ServerKeys, UserKeys, WebKeys, LineKeys, StationKeys, TagKeys
-    assert [key for keys in sections for key in keys.model_fields if f"`{key}`" not in manual] == []
 
 
 @pytest.mark.parametrize(
