@@ -188,12 +188,12 @@ def no_answer() -> Trouble:
 
 
 def _password(path: Path) -> str:
-    """Its first line, however Notepad or PowerShell saved it."""
+    """However it was saved. On Windows, `echo word > file` adds a space, or writes UTF-16."""
     try:
         with path.open("rb") as file:
             data = file.read(MOST_PASSWORD + 1)
         wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        password = data.decode("utf-16" if wide else "utf-8-sig").strip("\r\n")
+        password = data.decode("utf-16" if wide else "utf-8-sig").strip()
     except OSError as error:
         why = f"cannot be read: {explained(error)}"
     except UnicodeError:

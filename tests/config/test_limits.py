@@ -6,20 +6,12 @@ import pytest
 
 from opcua_bridge.config import text, tree
 from opcua_bridge.config.tables import cells, workbook
-from tests.kit.command import command
-from tests.kit.needs import WINDOWS
+from tests.kit.command import CAPPED, command
 
 FILE = "lines: [{port: x, stations: [{name: P, station: 1, %s}]}]\n"
 BOMB = "a0: &a0 [x, x, x, x, x, x, x, x, x, x]\n" + "".join(
     f"a{n}: &a{n} [{f'*a{n - 1}, ' * 10}]\n" for n in range(1, 12)
 )
-
-
-def capped():
-    import resource
-
-    resource.setrlimit(resource.RLIMIT_AS, (1 << 30, 1 << 30))
-    resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
 
 
 def zip_bomb(path):
@@ -47,6 +39,12 @@ CASES = {
         None,
         "not a number",
     ),
+    "states": (
+        lambda: FILE % f"tags: [{{name: n, address: 1, states: {dict(enumerate(range(1001)))}}}]",
+        None,
+        "limit of 1000",
+    ),
+    "registers": (lambda: FILE % "model: modbus, words: [400001-465537]", None, "465537"),
     "rows": (
         None,
         lambda path: path.write_text("name,address\n" + "\n" * cells.MAX_ROWS),
@@ -67,6 +65,6 @@ async def test_past_a_limit_the_file_is_refused(case, tmp_path):
     (tmp_path / "plant.yaml").write_text(config() if config else FILE % "tag_files: [tags]")
     if table:
         table(tmp_path / "tags")
-    ended = await command("check", tmp_path / "plant.yaml", preexec_fn=None if WINDOWS else capped)
+    ended = await command("check", tmp_path / "plant.yaml", **CAPPED)
     assert ended.code == 2
     assert expected in ended.err

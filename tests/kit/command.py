@@ -22,6 +22,17 @@ COMMAND = (sys.executable, "-m", "opcua_bridge") if WINDOWS and not _INSTALLED e
 KILL = 9
 
 
+def _cap():
+    import resource
+
+    resource.setrlimit(resource.RLIMIT_AS, (1 << 30, 1 << 30))
+    resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
+
+
+# glibc otherwise reserves 64 MB of addresses for each thread.
+CAPPED = {} if WINDOWS else {"preexec_fn": _cap, "env": {**os.environ, "MALLOC_ARENA_MAX": "1"}}
+
+
 class Ended(NamedTuple):
     code: int
     out: str

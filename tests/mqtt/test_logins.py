@@ -73,7 +73,7 @@ async def test_the_password_is_used_and_never_shown(site, secured):
 async def test_each_cause_is_named(site, secured, monkeypatch):
     monkeypatch.setattr("opcua_bridge.mqtt.publisher.RIVAL_WAIT", 0.05)
     good, port = secured.settings, secured.secured_port
-    for encoding, end in (("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-8", "\n\n")):
+    for encoding, end in (("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-8", " \r\n \n")):
         (site.folder / "mqtt.secret").write_bytes(f"{PASSWORD}{end}".encode(encoding))
         assert await cause(site, good | {"ca": "ca.der"}) is None
     (site.folder / "empty").touch()

@@ -1,6 +1,8 @@
 """Where a HistoryRead has got to. Each `page` runs in the store's thread. See Part 11."""
 
 import time
+from array import array
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
@@ -76,12 +78,15 @@ def _no_bound(time: int) -> Row:
 @dataclass(frozen=True)
 class AtTimes:
     name: str
-    times: list[int]
+    times: Sequence[int]
     simple: bool
 
     @classmethod
     def begin(cls, name: str, details: ua.ReadAtTimeDetails) -> "AtTimes":
-        return cls(name, [micros(each) or 0 for each in details.ReqTimes], details.UseSimpleBounds)
+        times = array(
+            "q", (micros(each) or 0 for each in details.ReqTimes)
+        )  # a session may keep it
+        return cls(name, times, details.UseSimpleBounds)
 
     def page(self, store: HistoryStore, most: int) -> "tuple[list[Row], AtTimes | None]":
         series, rest = Series(store, self.name, Rules(), _now()), self.times[most:]
