@@ -1,6 +1,6 @@
 import { cell, dateTime, el, get, link, pill, show, table, toneOf } from "./dom.js";
 
-const COLUMNS = [["Since", "170"], ["State", "100"], ["Acknowledged", "120"], ["Message"], ["Station", "12%"], ["Severity", "80", "right"], ["Quality", "18%"]];
+const COLUMNS = [["Since", "190"], ["State", "100"], ["Acknowledged", "135"], ["Message"], ["Station", "12%"], ["Severity", "90", "right"], ["Quality", "18%"]];
 
 export function alarmsView(root) {
   return async (status, current) => {

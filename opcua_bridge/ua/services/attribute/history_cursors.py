@@ -78,14 +78,12 @@ def _no_bound(time: int) -> Row:
 @dataclass(frozen=True)
 class AtTimes:
     name: str
-    times: Sequence[int]
+    times: Sequence[int]  # packed, since a session may keep a hundred of these
     simple: bool
 
     @classmethod
     def begin(cls, name: str, details: ua.ReadAtTimeDetails) -> "AtTimes":
-        times = array(
-            "q", (micros(each) or 0 for each in details.ReqTimes)
-        )  # a session may keep it
+        times = array("q", (micros(each) or 0 for each in details.ReqTimes))
         return cls(name, times, details.UseSimpleBounds)
 
     def page(self, store: HistoryStore, most: int) -> "tuple[list[Row], AtTimes | None]":
