@@ -6,6 +6,7 @@ lines:
       - name: Drive
         station: 3
         model: modbus
+        poll_ms: 250              # 9600 baud is too slow for the usual 100
         order: ABCD               # or CDAB, BADC, DCBA
         words: [40001-40020]      # only what is listed can be browsed
         tags:
