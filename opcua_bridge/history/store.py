@@ -31,6 +31,7 @@ _UNSEEN = "CREATE TABLE IF NOT EXISTS unseen (start INTEGER PRIMARY KEY, end INT
 
 _KINDS: dict[str, Callable[..., Event]] = {kind.__name__: kind for kind in get_args(Event)}
 
+Period = tuple[int, int]
 Mark = tuple[int, int]  # an event's time and number, which together put it in order
 
 
@@ -153,13 +154,21 @@ class HistoryStore:
         (time,) = self._db.execute("SELECT max(time) FROM alive").fetchone()
         return time or max((row.time for row in self.standing_at(FAR).values()), default=None)
 
-    def note_unseen(self, start: int, end: int) -> None:
-        """The clock went from `start` to `end` while no bridge saw that time pass."""
+    def note_unseen(self, start: int, end: int, undone: Iterable[Period] = ()) -> list[Period]:
+        """The clock went from `start` to `end` while no bridge saw that time pass.
+
+        What follows `end` is about to be seen, so the periods that it lies in are cut short. They
+        are returned, to be passed as `undone` should that clock turn out to be wrong.
+        """
+        around = "WHERE start < ?1 AND end > ?1"
         with self._db:
             self._db.execute(_UNSEEN)
-            self._db.execute("UPDATE unseen SET end = ?1 WHERE start < ?1 AND end > ?1", (end,))
+            self._db.executemany("REPLACE INTO unseen VALUES (?, ?)", undone)
+            cut = self._db.execute(f"SELECT start, end FROM unseen {around}", (end,)).fetchall()
+            self._db.execute(f"UPDATE unseen SET end = ?1 {around}", (end,))
             if end > start:
-                self._db.execute("INSERT OR REPLACE INTO unseen VALUES (?, ?)", (start, end))
+                self._db.execute("REPLACE INTO unseen VALUES (?, ?)", (start, end))
+        return cut
 
     def cutoff(self, now: int, age: int) -> int:
         """The time before which rows are older than this. Unseen time ages nothing."""

@@ -70,7 +70,7 @@ class Timeline:
         return any(self.store.drop_oldest(*period) for period in periods)
 
     def _begin(self, time: int) -> None:
-        self.store.note_unseen(self.previous_end or time, time)
+        self._cut = self.store.note_unseen(self.previous_end or time, time)
         self.began = self._now = time
         self._times: dict[str, array[int]] | None = defaultdict(lambda: array("q"))  # of its rows
         self._count, self._events_before = 0, self.store.last_event()
@@ -91,7 +91,7 @@ class Timeline:
             self.store.shift_events(self._events_before, step)
             self.began, self._now, self._times = self.began + step, self._now + step, None
             self._standing = {n: r._replace(time=r.time + step) for n, r in self._standing.items()}
-            self.store.note_unseen(self.previous_end or self.began, self.began)
+            self.store.note_unseen(self.previous_end or self.began, self.began, self._cut)
             self._look_ahead()
             return
         self._close(self._standing, self._now, Quality.BadInvalidTimestamp)
