@@ -20,7 +20,7 @@ from opcua_bridge.simulator.bus import Bus
 from opcua_bridge.simulator.ports import on_tcp
 from tests.kit.client import until
 from tests.kit.command import COMMAND, command, started
-from tests.kit.needs import needs
+from tests.kit.needs import needs, posix
 from tests.kit.site import TAGS, writes
 
 
@@ -180,6 +180,7 @@ async def test_a_large_export_says_its_size_beforehand(site):
     assert (nodes, int(size)) == ("20,400", pytest.approx(output.stat().st_size / 1e6, abs=1))
 
 
+@posix("pseudo-terminals")
 async def test_on_a_terminal_each_connection_is_printed_once(site):
     await site.configure()
     ours, terminal = os.openpty()
@@ -222,6 +223,7 @@ async def test_the_service_unit_passes_systemd_analyze(site):
     assert r"a \"b\" 100%% $$HOME/plant.yaml" in unit.read_text()
 
 
+@posix("pseudo-terminals")
 async def test_simulate_serves_on_a_pseudo_terminal_with_its_faults(site):
     link = site.folder / "panels"
     async with started(
@@ -250,6 +252,7 @@ async def test_simulate_plays_a_second_master(site, fault, caplog):
         assert "another master" in await scada.read("P.Diagnostics.LastError")
 
 
+@posix("systemd")
 async def test_the_unit_makes_state_dir_private_and_leaves_its_mode_alone(site):
     await site.configure()
     unit = (await command("service", site.file, "--user", getpass.getuser())).out

@@ -32,6 +32,7 @@ def on_fake_clock(test):
         selector, escaped = _Selector(), []
         loop = asyncio.SelectorEventLoop(selector)
         loop.time = lambda: selector.now
+        loop._clock_resolution = 1e-9  # it is 15.6 ms on Windows before Python 3.13
         loop.set_exception_handler(lambda _, context: escaped.append(context))
         with (
             mock.patch.object(time, "time", loop.time),
