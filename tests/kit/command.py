@@ -49,7 +49,7 @@ class Process:
         stream = getattr(self.process, f"std{name}")
         while data := await stream.read(1 << 20):
             data += b"" if data.endswith(b"\n") else await stream.readline()
-            setattr(self, name, getattr(self, name) + data.decode().replace(os.linesep, "\n"))
+            setattr(self, name, getattr(self, name) + data.decode().replace("\r\n", "\n"))
 
     async def says(self, pattern, timeout=30):
         def found():
