@@ -10,6 +10,8 @@ from benchmarks.rig import THOUSAND, bridge, names, report, subscriber
 from tests.kit import wine
 from tests.kit.command import started
 
+SECONDS = 30
+
 
 @contextlib.asynccontextmanager
 async def _under_wine(devices):
@@ -24,21 +26,23 @@ async def _under_wine(devices):
             yield process
 
 
+async def _pace(server, words):
+    """Counted at the client, since the two may plan different blocks. Each read finds a change."""
+    with Devices() as devices:
+        async with server(devices) as process, subscriber(process, names(words)) as scada:
+            before = scada.received
+            await asyncio.sleep(SECONDS)
+            return (scada.received - before) / SECONDS
+
+
 async def windows():
     if not wine.TOOL.exists():
         return report("Windows", "skipped, since WINDOWS_PYTHON_TOOL names no tool")
     scattered = sorted(random.Random(1).sample(range(10_000), 200))
     for work, words in (("1,000 words", THOUSAND), ("200 scattered words", scattered)):
-        paces = []
-        for server in (bridge, _under_wine):
-            with Devices() as devices:
-                async with server(devices) as process, subscriber(process, names(words)):
-                    count = (await devices.over(10))[0]
-                    cycle = sum(length for _, length in count.blocks)
-                    paces.append(count.pace / cycle * len(words))
-        ratio = paces[1] / paces[0]
-        figure = f"{ratio:.1%} of Linux's {paces[0]:.0f} words/s"
-        report(f"Wine, {work}", figure, "95%", ratio >= 0.95)
+        linux = await _pace(bridge, words)
+        ratio = await _pace(_under_wine, words) / linux
+        report(f"Wine, {work}", f"{ratio:.1%} of Linux's {linux:.0f} words/s", "95%", ratio >= 0.95)
     with Devices(2) as devices:
         async with _under_wine(devices) as process:
             await asyncio.sleep(3)
