@@ -32,7 +32,7 @@ def standard_node(node_id: ua.NodeId) -> Node | None:
         return None
 
     def references() -> Iterator[Reference]:
-        for link, forward, target in dict.fromkeys(nodes.links[key]):
+        for link, forward, target in nodes.links[key]:
             yield Reference(type_id(link), forward, type_id(target))
 
     def attributes() -> dict[int, Typed]:

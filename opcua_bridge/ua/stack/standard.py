@@ -31,7 +31,7 @@ class Declaration:
 class StandardNodes:
     def __init__(self) -> None:
         self.nodes: dict[Key, Declaration] = {}
-        self.links: dict[Key, list[Link]] = defaultdict(list)  # some of them twice
+        self.links: dict[Key, list[Link]] = defaultdict(list)
 
     def add_nodes(self, items: list[ua.AddNodesItem]) -> None:
         """asyncua's list calls this, and `add_references`."""
@@ -66,9 +66,11 @@ class StandardNodes:
     def _link(self, source: Key, link: int, forward: bool, target: Key) -> None:
         if not forward:
             source, target = target, source
-        self.links[source].append((link, True, target))
         if link == ua.ObjectIds.HasTypeDefinition and source in self.nodes:
             self.nodes[source].type = target
+        if (link, True, target) in self.links[source]:  # most are declared at both ends
+            return
+        self.links[source].append((link, True, target))
         if link not in (ua.ObjectIds.HasTypeDefinition, ua.ObjectIds.HasModellingRule):
             self.links[target].append((link, False, source))
 
