@@ -46,9 +46,8 @@ class Plant:
         self.state_listeners: list[Callable[[Station], None]] = []
         self.event_listeners: list[Callable[[AlarmState | StationChange], None]] = []
         self.alarms: dict[str, AlarmState] = {}  # as last announced
-        self.alarm_listeners: list[
-            Callable[[AlarmState], None]
-        ] = []  # of changes with no event too
+        # These also hear of the changes that are no event.
+        self.alarm_listeners: list[Callable[[AlarmState], None]] = []
         self.mqtt: MqttHealth | None = None
         self.keeps_events = False  # the file has an alarm, or a tag with history
         self.alarm_control: AlarmControl | None = None

@@ -208,6 +208,7 @@ async def serve(
     address = HostPort(settings.address.host, listener.sockets[0].getsockname()[1])
     server.url = f"opc.tcp://{address}{settings.path}"
     plant.event_listeners.append(server.events.happened)
+    plant.alarm_listeners.append(server.events.alarm_changed)
     try:
         own(server.sweep())
         own(watch_listener(listener))

@@ -237,9 +237,29 @@ async def test_unacknowledged_alarms_and_their_event_ids_survive(site, ending):
     await process.end(ending)
     await site.run()
     operator = await Operator(await site.connect()).watch()
+    await operator.until_read(ALARM, "Press1.Oven.Heat.Alarm")
     assert await operator.refresh() == [before[2], before[0]]
     assert await operator.acknowledge(before[1]) == "Good"
     assert await operator.state() == GONE
+
+
+async def test_a_client_that_refreshed_before_the_first_reading_hears_of_it(site):
+    panel = MasterPanel()
+    line = {"port": await site.plug(panel), "role": "slave", "silence_ms": 60_000}
+    await site.configure(
+        lines=[line | {"stations": [{"name": "Press1", "station": 1, "tags": [DOOR]}]}]
+    )
+    process = await site.run()
+    operator = await Operator(await site.connect()).watch()
+    await until(lambda: panel.ask(Write(1, 21, (8,))))
+    before = await operator.next()
+    await process.end(KILL)
+    await site.run()
+    operator = await Operator(await site.connect()).watch()
+    (unread,) = await operator.refresh()
+    assert unread["Quality"].name == "BadWaitingForInitialData"
+    await until(lambda: panel.ask(Write(1, 21, (8,))))
+    assert await operator.next() == before
 
 
 async def test_a_store_from_a_later_release_is_left_whole(site):
@@ -261,6 +281,7 @@ async def test_a_reload_keeps_adds_and_retires_alarms(site):
     await site.reload(tags=[DOOR | {"poll_ms": 20}, HEAT])
     assert (await operator.state(), operator.last[""]) == (ACTIVE, node("Press1.Oven.Heat.Alarm"))
     await site.reload(tags=[DOOR])
+    await operator.until_read(ALARM)
     assert (await operator.state(), await operator.refresh()) == (GONE, [first])
 
 

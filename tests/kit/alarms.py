@@ -72,3 +72,10 @@ class Operator:
         while (event := await self.next())["EventType"] != node(END):
             events.append(event)
         return events
+
+    async def until_read(self, *alarms):
+        async def good():
+            values = await self.scada.read_all([f"{alarm}.Quality" for alarm in alarms])
+            return all(each.Value.Value.is_good() for each in values)
+
+        await until(good)

@@ -6,7 +6,7 @@ from opcua_bridge.model.pacing import paced
 from opcua_bridge.model.plant import Plant
 from opcua_bridge.ua import limits
 from opcua_bridge.ua.monitoring.event_filter import EventFilter
-from opcua_bridge.ua.monitoring.events import SERVER_ID, Event, overflow_event, plant_event
+from opcua_bridge.ua.monitoring.events import SERVER_ID, Event, overflow_event
 from opcua_bridge.ua.monitoring.item import DISABLED, Delivery, Group, Item
 from opcua_bridge.ua.space.node import PLANT
 from opcua_bridge.ua.status import Refused, Status
@@ -59,11 +59,11 @@ class EventItem(Item):
 
     async def refresh(self, start: Event, end: Event) -> None:
         """The two markers pass any filter."""
-        plant = self.group.sources.space.plant
+        plant, events = self.group.sources.space.plant, self.group.sources.events
         self._enqueue(start)
         async for name in paced(list(plant.alarms)):
             if (state := plant.alarms.get(name)) and state.retained:
-                self._happened(plant_event(state))
+                self._happened(events.refreshed(state))
         self._enqueue(end)
 
     def _happened(self, event: Event) -> None:

@@ -8,6 +8,7 @@ from asyncua import ua
 
 from opcua_bridge.access.users import PUBLIC, Scope, scope_of
 from opcua_bridge.model import events as plant
+from opcua_bridge.model.reading import Quality
 from opcua_bridge.ua.space import conditions
 from opcua_bridge.ua.space.index_range import encode
 from opcua_bridge.ua.space.node import Attribute, Ids, Typed
@@ -113,6 +114,7 @@ def overflow_event() -> Event:
 class Events:
     def __init__(self) -> None:
         self.listeners: dict[Callable[[Event], None], None] = {}
+        self._shown_unread: dict[str, str] = {}  # the EventId of each alarm
 
     def fire(self, event: Event) -> None:
         for listener in list(self.listeners):
@@ -121,3 +123,13 @@ class Events:
     def happened(self, event: plant.Event) -> None:
         if self.listeners:
             self.fire(plant_event(event))
+
+    def refreshed(self, state: plant.AlarmState) -> Event:
+        if state.quality == Quality.BadWaitingForInitialData:
+            self._shown_unread[state.name] = state.id
+        return plant_event(state)
+
+    def alarm_changed(self, state: plant.AlarmState) -> None:
+        """The first reading after a start is no event, but a client that refreshed must hear it."""
+        if self._shown_unread.pop(state.name, None) == state.id:
+            self.fire(self.refreshed(state))
