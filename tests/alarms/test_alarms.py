@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import signal
 import sqlite3
+import time
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -342,6 +343,17 @@ async def test_the_references_and_parts_of_part_9(operator):
     statuses = {value.StatusCode.name for value in await operator.scada.read_all(parts)}
     assert statuses == {"Good", "BadAttributeIdInvalid"}  # methods and objects have no value
     assert await operator.scada.read(f"{heat}.HighLimit") == 250
+
+
+async def test_an_event_has_the_same_microsecond_in_history(site, operator):
+    """Two ways of rounding a time differ for one in eight."""
+    now = int(time.time())
+    times = [now + n * 0.001_000_24 for n in range(100)]
+    state = site.bridge.plant.alarms[ALARM]
+    for each in times:
+        site.bridge.plant.tell(state._replace(time=each))
+    live = [await operator.next() for _ in times]
+    assert [each for each in await events(operator.scada) if each[""]] == live
 
 
 async def test_alarms_station_states_and_writes_are_in_history(site, operator):

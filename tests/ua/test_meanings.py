@@ -178,7 +178,7 @@ async def test_out_of_service_nothing_is_sent_and_nothing_has_failed(site, caplo
 
     await site.start(lines=lines(False), connected=False)
     scada = await site.connect()
-    await scada.watch("A.D0000", "B.D0000", "C.D0000")
+    await scada.watch("A.D0000", "B.D0000", "C.D0000", interval=200)
     await scada.sees("A.D0000", 0)
     assert (
         scada.values("B.D0000")

@@ -71,10 +71,7 @@ def plant_event(event: plant.Event) -> Event:
     """The same, whether it has just happened or comes from history."""
     if isinstance(event, plant.AlarmState):
         return _ConditionEvent(event)
-    scope, time = (
-        scope_of(event.station),
-        Typed("DateTime", datetime.fromtimestamp(event.time, UTC)),
-    )
+    scope, time = scope_of(event.station), Typed("DateTime", conditions.event_time(event.time))
     fields = {
         "EventId": Typed("ByteString", bytes.fromhex(event.id)),
         "Time": time,

@@ -35,8 +35,11 @@ def _input_of(name: str) -> str:
     return source if "." in source else f"{source}.Diagnostics.Connected"
 
 
-def _time(seconds: float) -> datetime:
-    return datetime.fromtimestamp(seconds, UTC) if seconds else datetime(1601, 1, 1, tzinfo=UTC)
+def event_time(seconds: float) -> datetime:
+    """Rounded as history and source timestamps are, which is not quite as `fromtimestamp` does."""
+    if not seconds:
+        return datetime(1601, 1, 1, tzinfo=UTC)
+    return datetime.fromtimestamp(round(seconds * 1e6) / 1e6, UTC)
 
 
 def _two_state(
@@ -57,8 +60,8 @@ _COMMON: dict[str, _Field] = {
     "EventType": ("NodeId", condition_type),
     "SourceNode": ("NodeId", lambda s: ua.NodeId(source_of(s.name), PLANT)),
     "SourceName": ("String", lambda s: source_of(s.name)),
-    "Time": ("DateTime", lambda s: _time(s.time)),
-    "ReceiveTime": ("DateTime", lambda s: _time(s.time)),
+    "Time": ("DateTime", lambda s: event_time(s.time)),
+    "ReceiveTime": ("DateTime", lambda s: event_time(s.time)),
     "Message": ("LocalizedText", lambda s: s.message),
     "Severity": ("UInt16", lambda s: s.severity),
     "ConditionClassId": ("NodeId", lambda s: _CLASS),
@@ -71,11 +74,11 @@ _COMMON: dict[str, _Field] = {
     **_two_state("AckedState", "Unacknowledged", "Acknowledged", lambda s: s.acknowledged),
     **_two_state("ActiveState", "Inactive", "Active", lambda s: bool(s.level)),
     "Quality": ("StatusCode", lambda s: ua.StatusCode(int(s.quality))),
-    "Quality.SourceTimestamp": ("DateTime", lambda s: _time(s.quality_at)),
+    "Quality.SourceTimestamp": ("DateTime", lambda s: event_time(s.quality_at)),
     "LastSeverity": ("UInt16", lambda s: 0),  # an alarm has one severity, so none came before
-    "LastSeverity.SourceTimestamp": ("DateTime", lambda s: _time(0)),
+    "LastSeverity.SourceTimestamp": ("DateTime", lambda s: event_time(0)),
     "Comment": ("LocalizedText", lambda s: s.comment),
-    "Comment.SourceTimestamp": ("DateTime", lambda s: _time(s.comment_at)),
+    "Comment.SourceTimestamp": ("DateTime", lambda s: event_time(s.comment_at)),
     "InputNode": ("NodeId", lambda s: ua.NodeId(_input_of(s.name), PLANT)),
     "SuppressedOrShelved": ("Boolean", lambda s: False),
 }
