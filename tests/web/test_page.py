@@ -109,7 +109,11 @@ async def test_the_trace_is_decoded_paused_and_downloaded(site, page):
     for _ in range(2):
         await page.wait_for_event("response")
     await expect(page.locator(".frames")).not_to_contain_text("write 4660")
+    count = page.get_by_text("newest first")
+    paused = await count.text_content()
     await page.get_by_role("button", name="Resume").click()
+    await expect(count).not_to_have_text(paused)
+    await page.get_by_role("button", name="Pause").click()  # or the write soon scrolls out of view
     await expect(page.locator(".frames")).to_contain_text("station 1: write 4660 to D0100")
     async with page.expect_download() as download:
         await page.get_by_role("button", name="Download").click()
