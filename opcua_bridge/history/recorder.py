@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeVar
 from opcua_bridge.history import variant
 from opcua_bridge.history.store import FILE_NAME, SECOND, HistoryStore, Row
 from opcua_bridge.history.timeline import Batch, Rows, Timeline
-from opcua_bridge.model.clock import STEP, Clock, shown
+from opcua_bridge.model.clock import STEP, Clock, microseconds, shown
 from opcua_bridge.model.events import Event
 from opcua_bridge.model.pacing import paced
 from opcua_bridge.model.plant import Plant
@@ -115,7 +115,7 @@ class Recorder:
     def add(self, name: str, status: int, value: bytes, when: float | None) -> None:
         """A value that was kept from earlier, or from before a step, stands from now."""
         now = self._clock.now()
-        row = Row(_micros(when if when and 0 <= now - when < STEP else now), status, value)
+        row = Row(microseconds(when if when and 0 <= now - when < STEP else now), status, value)
         if len(self._pending) < MOST_PENDING:
             self._pending.append((name, row))
         else:
@@ -173,7 +173,7 @@ class Recorder:
             self._before_steps.append(self._batch(until))
 
     def _batch(self, until: float) -> Batch:
-        rows, self._pending, now = self._pending, [], _micros(until)
+        rows, self._pending, now = self._pending, [], microseconds(until)
         if lost_from := self._lost_from:  # mark the hole, and what stands at its end
             hole = Row(min(lost_from, now), Quality.BadDataLost, variant.NULL)
             for name, recording in self._recordings.items():
@@ -181,7 +181,7 @@ class Recorder:
                     rows += (name, hole), (name, Row(now, *recording.last))
             rows.sort(key=lambda each: each[1].time)
         self._lost_from, events, self._events = None, self._events, []
-        return Batch(rows, now, _micros(self._clock.stepped), events)
+        return Batch(rows, now, microseconds(self._clock.stepped), events)
 
     async def _flush(self) -> None:
         latest = self._batch(self._clock.now())
@@ -242,7 +242,3 @@ class Recorder:
                 error,
             )
         self._warned = True
-
-
-def _micros(seconds: float) -> int:
-    return round(seconds * SECOND)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple, get_args
 
+from opcua_bridge.model.clock import microseconds
 from opcua_bridge.model.events import Event
 from opcua_bridge.system.database import open_database, open_to_read
 
@@ -120,7 +121,7 @@ class HistoryStore:
     def add_events(self, events: Iterable[Event]) -> None:
         def row(event: Event) -> tuple[int, str, str, str]:
             fields = event._asdict()
-            time = round(fields.pop("time") * SECOND)
+            time = microseconds(fields.pop("time"))
             return time, event.station, type(event).__name__, json.dumps(fields)
 
         with self._db:

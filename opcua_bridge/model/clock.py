@@ -16,6 +16,11 @@ STEP = 1.0  # time services slew what is smaller
 LOOK_EVERY = 2.0
 
 
+def microseconds(seconds: float) -> int:
+    """The rounding of every time that is served or kept. `datetime.fromtimestamp` has another."""
+    return round(seconds * 1e6)
+
+
 def shown(seconds: float) -> str:
     return f"{datetime(1970, 1, 1) + timedelta(seconds=seconds):%Y-%m-%d %H:%M:%S} UTC"
 

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from asyncua import ua
 
 from opcua_bridge.model.catalog import OFFLINE_ALARM
+from opcua_bridge.model.clock import microseconds
 from opcua_bridge.model.events import LIMITS, AlarmState
 from opcua_bridge.ua.space.node import PLANT, Ids, Typed
 from opcua_bridge.ua.status import Refused, Status
@@ -36,10 +37,9 @@ def _input_of(name: str) -> str:
 
 
 def event_time(seconds: float) -> datetime:
-    """Rounded as history and source timestamps are, which is not quite as `fromtimestamp` does."""
     if not seconds:
         return datetime(1601, 1, 1, tzinfo=UTC)
-    return datetime.fromtimestamp(round(seconds * 1e6) / 1e6, UTC)
+    return datetime.fromtimestamp(microseconds(seconds) / 1e6, UTC)
 
 
 def _two_state(

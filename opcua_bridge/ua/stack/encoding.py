@@ -47,6 +47,7 @@ def data_value(
     """`value` is an encoded Variant. Times are seconds since 1970; `server` is now by default."""
     if timestamps == NEITHER:
         return b"\x03" + value + uint32(status)
+    # As `clock.microseconds` rounds, but without two calls for every value.
     source_ticks = round(source * 1e6) * 10 + _UNIX_EPOCH
     server_ticks = round((server or time.time()) * 1e6) * 10 + _UNIX_EPOCH
     if timestamps == BOTH:
