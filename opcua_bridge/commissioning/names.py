@@ -1,17 +1,15 @@
-"""What a name and a value mean, as they are typed on the command line."""
+"""What a name means, as it is typed on the command line."""
 
-import contextlib
-import csv
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from opcua_bridge.config import Config, fields
+from opcua_bridge.config import Config
 from opcua_bridge.config.problems import suggest
 from opcua_bridge.model.address import BITS_A_WORD, Address
 from opcua_bridge.model.catalog import Catalog
-from opcua_bridge.model.codecs import FLOAT_KINDS, HIGH_WORD_FIRST, NUMBER_TYPES, Numbers, Texts
+from opcua_bridge.model.codecs import HIGH_WORD_FIRST, NUMBER_TYPES, Numbers, Texts
 from opcua_bridge.model.errors import InputError
 from opcua_bridge.model.reading import Span
 from opcua_bridge.model.tag import Tag
@@ -156,37 +154,3 @@ def _layouts(word: int, type_: str, orders: Sequence[str]) -> list[tuple[Span, N
         # word both mean the same, so the first of each pair is enough.
         codecs = codecs[::2]
     return [(Span(word, number.words, unit=number.words), codec) for codec in codecs]
-
-
-def parse_values(tag: Tag, text: str) -> list[Any]:
-    """Parse a value, the name of a state, or an array's values with commas between them.
-
-    Returns a list even for a single value. Raises ValueError.
-    """
-    for state, name in tag.states:
-        if name.casefold() == text.casefold():
-            return [state]
-    count = tag.codec.count
-    if not count:
-        return [_parse(tag.codec.kind, text)]
-    rows = csv.reader([text.strip().strip("[]")], skipinitialspace=True)
-    parts = next(rows, [])
-    if len(parts) != count:
-        raise ValueError(f"it takes {count} values with commas between them")
-    return [_parse(tag.codec.kind, part) for part in parts]
-
-
-def _parse(kind: str, text: str) -> Any:
-    if kind == "String":
-        return text
-    if kind == "Boolean":
-        return fields.flag(text.strip())
-    if text.strip().lower().startswith("0x"):
-        with contextlib.suppress(ValueError):
-            return int(text, 16)
-    number = fields.number(text.strip())
-    if kind in FLOAT_KINDS:
-        return float(number)
-    if number.denominator != 1:
-        raise ValueError(f"{text} is not a whole number")
-    return int(number)

@@ -132,8 +132,9 @@ def write(
       opcua-bridge write plant.yaml Press1.D0200 0x00FF
       opcua-bridge write plant.yaml Press1.D0100.03 true
     """
+    from opcua_bridge.actions.values import parse_values
     from opcua_bridge.commissioning import direct
-    from opcua_bridge.commissioning.names import find, parse_values
+    from opcua_bridge.commissioning.names import find
 
     loaded = load(config)
     target = find(loaded, name)
