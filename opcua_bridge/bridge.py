@@ -104,8 +104,8 @@ class Bridge:
         self.server = await stack.enter_async_context(server)
         self.state_dir.faults.on_deleted.append(self.server.save_identity_again)
         if config.web:
-            from opcua_bridge.web import serve as serve_page
             from opcua_bridge.web.api.request import Shown
+            from opcua_bridge.web.page import serve as serve_page
 
             shown = Shown(self.plant, self.recorder, self.server.clients, self.server.url)
             page = serve_page(config.web, shown, self._logins, self.spawn)
