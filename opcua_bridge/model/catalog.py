@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 from opcua_bridge.model.address import ALL_BITS, BITS_A_WORD, Address, AddressMap, AddressSet
 from opcua_bridge.model.codecs import NUMBER_TYPES, BitField, Bits, Codec, Coils, Numbers
@@ -13,11 +14,17 @@ from opcua_bridge.model.register_scale import RegisterScaled
 from opcua_bridge.model.tag import Tag
 
 OFFLINE_ALARM = "Diagnostics.Alarm"
+WORDS_IN_FOLDER = 100
 MOST_REMEMBERED = 10_000  # raw words and bits, since clients that poll name them again and again
 
 _WORD = Numbers(NUMBER_TYPES["uint16"])
 _BITS = [Bits(bit) for bit in range(BITS_A_WORD)]
 _WHEN_NOT_CONNECTED = AlarmSettings(when=0, severity=800)
+
+
+class WordFolder(NamedTuple):
+    name: str
+    words: range
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -136,6 +143,16 @@ class Catalog:
 
     def browsable_words(self, start: int = 0, end: int = sys.maxsize) -> Iterator[int]:
         return self.words.words(start, end)
+
+    def word_folder(self, word: int) -> WordFolder:
+        """Return the folder of a word. Each memory area is cut into folders from its own start."""
+        area = self.addresses.area(word)
+        assert area
+        start = word - (word - area.start) % WORDS_IN_FOLDER
+        stop = min(start + WORDS_IN_FOLDER, area.end)
+        first = self.addresses.name(Address(start))
+        last = self.addresses.name(Address(stop - 1))
+        return WordFolder(f"Words.{first}-{last}", range(start, stop))
 
     def count(self) -> int:
         """Return how many tags, words and bits are browsable."""

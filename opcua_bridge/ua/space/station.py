@@ -7,7 +7,6 @@ is the whole of it, such as Press1.Oven.Heat.
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 from asyncua import ua
 
@@ -54,7 +53,6 @@ from opcua_bridge.ua.space.paths import (
 from opcua_bridge.ua.space.template_types import type_of_station
 from opcua_bridge.ua.stack.standard import TYPES
 
-WORDS_IN_FOLDER = 100
 # It is a property of the station. Its NodeId is under Diagnostics, where no tag can take it.
 EVENT_FILTER = "Diagnostics.HistoricalEventFilter"
 
@@ -221,7 +219,7 @@ class StationNodes:
         first = catalog.addresses.named(first_name)
         if not first:
             return None
-        folder = _word_folder(catalog, first.word)
+        folder = catalog.word_folder(first.word)
         words = list(catalog.browsable_words(folder.words.start, folder.words.stop))
         if name != folder.name or not words:
             return None
@@ -268,7 +266,7 @@ class StationNodes:
             if not self._catalog.browsable(address):
                 return None
             if address.bit is None:
-                folder = _word_folder(self._catalog, address.word)
+                folder = self._catalog.word_folder(address.word)
                 return PathLink(ORGANIZES, self._path(folder.name))
         parent, _, _ = self._path(tag.name).rpartition(".")
         return PathLink(HAS_COMPONENT, parent)
@@ -323,26 +321,10 @@ class StationNodes:
         )
 
 
-class _WordFolder(NamedTuple):
-    name: str
-    words: range
-
-
-def _word_folder(catalog: Catalog, word: int) -> _WordFolder:
-    """Return the folder of a word. Each memory area is cut into folders from its own start."""
-    area = catalog.addresses.area(word)
-    assert area
-    start = word - (word - area.start) % WORDS_IN_FOLDER
-    stop = min(start + WORDS_IN_FOLDER, area.end)
-    first = catalog.addresses.name(Address(start))
-    last = catalog.addresses.name(Address(stop - 1))
-    return _WordFolder(f"Words.{first}-{last}", range(start, stop))
-
-
 def _word_folder_names(catalog: Catalog) -> Iterator[str]:
     """Yield the name of each folder that has a word to browse."""
     word = next(catalog.browsable_words(0), None)
     while word is not None:
-        folder = _word_folder(catalog, word)
+        folder = catalog.word_folder(word)
         yield folder.name
         word = next(catalog.browsable_words(folder.words.stop), None)
