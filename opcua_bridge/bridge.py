@@ -12,7 +12,10 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from opcua_bridge import alarms
+from opcua_bridge.access.command_keys import key_path
 from opcua_bridge.access.logins import Logins
+from opcua_bridge.access.users import ANONYMOUS
+from opcua_bridge.actions.desk import Desk
 from opcua_bridge.config import Config
 from opcua_bridge.history.recorder import Recorder
 from opcua_bridge.history.upkeep import Retention
@@ -24,6 +27,8 @@ from opcua_bridge.model.plant import Plant
 from opcua_bridge.storage.state_dir import StateDir
 from opcua_bridge.system.loop import stop
 from opcua_bridge.ua import server as ua_server
+from opcua_bridge.web import command_port
+from opcua_bridge.web.shown import Shown
 
 if TYPE_CHECKING:
     from opcua_bridge.alarms.annunciator import Annunciator
@@ -54,6 +59,8 @@ class Bridge:
         self._annunciator: Annunciator | None = None
         self._closing_alarms = contextlib.AsyncExitStack()
         self._publisher: Publisher | None = None
+        self._has_command_port = False
+        self._closing_command_port = contextlib.AsyncExitStack()
         self._lines: dict[str, BaseLine] = {}
         self._line_tasks: dict[str, asyncio.Task[None]] = {}
 
@@ -82,6 +89,8 @@ class Bridge:
             await self._open_leftover_alarms()
             await self._bind_alarms()
             await self._bind_mqtt()
+            await stack.enter_async_context(self._closing_command_port)
+            await self._open_command_port()
             await self._start_lines()
             yield self
 
@@ -103,13 +112,32 @@ class Bridge:
         server = ua_server.serve(config.server, self.plant, self._logins, self.recorder, self.spawn)
         self.server = await stack.enter_async_context(server)
         self.state_dir.faults.on_deleted.append(self.server.save_identity_again)
+        self._shown = Shown(
+            plant=self.plant,
+            recorder=self.recorder,
+            desk=Desk(self.plant, self.server.audit),
+            clients=self.server.clients,
+            refused_clients=self.server.refused_clients.recent,
+            endpoint=self.server.url,
+        )
         if config.web:
-            from opcua_bridge.web.api.request import Shown
             from opcua_bridge.web.page import serve as serve_page
 
-            shown = Shown(self.plant, self.recorder, self.server.clients, self.server.url)
-            page = serve_page(config.web, shown, self._logins, self.spawn)
+            page = serve_page(config.web, self._shown, self._logins, self.spawn)
             self.web_url = await stack.enter_async_context(page)
+
+    async def _open_command_port(self) -> None:
+        """Commands need no port of their own if they can only read, and anyone may use the page."""
+        config = self.config
+        page_asks_no_login = config.web and not config.web.login and ANONYMOUS in config.users
+        page_suffices = self.web_url and page_asks_no_login
+        is_needed = config.opens_writing or config.has_alarms or not page_suffices
+        if self._has_command_port or not is_needed:
+            return
+        key_file = key_path(config.server.state_dir, config.path)
+        port = command_port.serve(key_file, self._shown, self.spawn)
+        await self._closing_command_port.enter_async_context(port)
+        self._has_command_port = True
 
     async def _open_leftover_alarms(self) -> None:
         """Even if the file has no alarm now, those that it had before the start must be ended."""
@@ -191,6 +219,7 @@ class Bridge:
         await self._replace_lines(config, kept, fresh)
         self.config = config
         self._logins.users = config.users
+        self._shown.desk.withdraw_forbidden_writes()
         self.plant.replace(self._lines.values(), config.catalogs, config.templates)
         await self._bind_alarms()
         await self._bind_mqtt()
@@ -198,6 +227,7 @@ class Bridge:
         await self.server.apply(config.server)
         self.recorder.retention = _retention(config)
         await self.recorder.bind()
+        await self._open_command_port()
         log.info(
             "Reloaded %s; %d of %d lines were left running",
             config.path,

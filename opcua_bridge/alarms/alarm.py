@@ -151,7 +151,18 @@ class Alarm:
         if _direction(level) != _direction(state.level):
             changes["transition_at"] = when
         state = state._replace(**changes)
-        return state if includes(self.state.level, level) else _new_occurrence(state, when)
+        if includes(self.state.level, level):
+            return state
+        return _new_occurrence(state, when, self._measured_value())
+
+    def _measured_value(self) -> float | None:
+        """Return its tag's present value, if it has a tag and that value is known."""
+        source = self.definition.source
+        reading = self._reading
+        if not (source and reading and reading.quality in _MEASURED):
+            return None
+        value: float = source.tag.plain(reading.value)
+        return value
 
     def _message(self, level: str) -> str:
         """Return the text for the operator. Only a measured value shows a return to normal."""
@@ -219,9 +230,15 @@ def _idle(name: str, definition: Definition) -> AlarmState:
     )
 
 
-def _new_occurrence(state: AlarmState, when: float) -> AlarmState:
+def _new_occurrence(state: AlarmState, when: float, value: float | None) -> AlarmState:
     return state._replace(
-        id=_first_id(), acknowledged=False, active_at=when, comment="", comment_at=0.0, user=""
+        id=_first_id(),
+        acknowledged=False,
+        active_at=when,
+        trip_value=value,
+        comment="",
+        comment_at=0.0,
+        user="",
     )
 
 

@@ -220,6 +220,9 @@ class WebKeys(Keys):
     private_key: OneLine | None = None
     insecure: Flag = Field(False, description="Serve plain HTTP off loopback")
     hostnames: Hostnames = []
+    access: Annotated[str, keyword(("read", "write"))] = Field(
+        "read", description="With write, users may write and acknowledge as their rights allow"
+    )
 
 
 class MqttKeys(Keys):

@@ -64,6 +64,7 @@ class WebSettings:
     # Whether the page needs a login even if anonymous may read. It does where an OPC UA client
     # would need a trusted certificate to see the same values.
     login: bool
+    may_write: bool  # The file has `access: write`.
 
 
 class Broker(NamedTuple):
@@ -129,6 +130,10 @@ class Config:
     @property
     def has_alarms(self) -> bool:
         return any(catalog.alarms for catalog in self.catalogs.values())
+
+    @property
+    def opens_writing(self) -> bool:
+        return any(catalog.opens_writing for catalog in self.catalogs.values())
 
     @property
     def has_history(self) -> bool:

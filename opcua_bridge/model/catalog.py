@@ -116,6 +116,15 @@ class Catalog:
         """Return its address as users write it. That is empty for a tag that the model brings."""
         return self.addresses.name(self.address_of(tag))
 
+    def layout_of(self, tag: Tag) -> str:
+        """Say where a tag's value lies, and how it is coded, as in `D0010 int16 * 0.1`."""
+        return f"{self.spelt(tag)} {tag.codec}"
+
+    @cached_property
+    def opens_writing(self) -> bool:
+        """Whether it has a tag, a word or a bit that may be written."""
+        return self.writable != AddressSet() or any(tag.writable for tag in self.tags.values())
+
     def browsable(self, address: Address) -> bool:
         if address.bit is not None:
             return address in self.bits

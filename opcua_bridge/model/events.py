@@ -47,6 +47,7 @@ class AlarmState(NamedTuple):
     transition_at: float = 0.0  # when it last became active, or ceased to be
     last_severity: int = 0  # from before a reload changed it
     severity_at: float = 0.0
+    trip_value: float | None = None  # of its tag, when its present occurrence began
 
     @property
     def station(self) -> str:
@@ -111,7 +112,7 @@ PlantEvent = AlarmState | StationChange | Written | EventsLost
 
 # Release 0.2.0 refuses a stored alarm that has these fields. So they are stored apart from the
 # others, and that release can still open the alarms' file.
-_DETAILS = ("transition_at", "last_severity", "severity_at")
+_DETAILS = ("transition_at", "last_severity", "severity_at", "trip_value")
 
 
 def split_off_details(fields: dict[str, Any]) -> dict[str, Any]:
@@ -125,6 +126,9 @@ def stored_alarm(**fields: Any) -> AlarmState:
     if fields["level"]:
         fields.setdefault("transition_at", fields["active_at"])
     return AlarmState(**fields)
+
+
+MOST_COMMENT_CHARACTERS = 1000
 
 
 class AlarmRefusal(Exception):

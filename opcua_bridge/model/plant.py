@@ -36,6 +36,15 @@ class Client(NamedTuple):
     items: int
 
 
+class RefusedClient(NamedTuple):
+    """An OPC UA client whose certificate was refused, as of its latest try."""
+
+    thumbprint: str
+    address: str
+    reason: str
+    time: float
+
+
 @dataclass(frozen=True)
 class BrokerFailure:
     broker: str
@@ -87,6 +96,7 @@ class Plant:
 
     def __init__(self) -> None:
         self.clock = Clock()
+        self.loaded_at = 0.0  # the time of the start, or of the latest reload
         self.stations: dict[str, Entry] = {}
         self.lines: dict[str, Line] = {}
         self.templates: Mapping[str, Catalog] = {}  # what each serves, by its name
@@ -109,6 +119,7 @@ class Plant:
         templates: Mapping[str, Catalog],
     ) -> None:
         """Take what a start or a reload has made. The catalogs are by their station's name."""
+        self.loaded_at = time.time()
         self.templates = templates
         self.lines = {line.settings.name: line for line in lines}
         self.stations = {

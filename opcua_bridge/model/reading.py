@@ -17,9 +17,11 @@ class Quality(IntEnum):
     BadCommunicationError = 0x80050000
     BadTimeout = 0x800A0000
     BadShutdown = 0x800C0000
+    BadUserAccessDenied = 0x801F0000
     BadInvalidTimestamp = 0x80230000
     BadNoCommunication = 0x80310000
     BadWaitingForInitialData = 0x80320000
+    BadNodeIdUnknown = 0x80340000
     BadDataEncodingInvalid = 0x80380000
     BadNotReadable = 0x803A0000
     BadNotWritable = 0x803B0000
@@ -32,6 +34,7 @@ class Quality(IntEnum):
     BadOutOfService = 0x808D0000
     BadConditionDisabled = 0x80990000
     BadDataLost = 0x809D0000
+    BadOperationAbandoned = 0x80B30000
 
 
 GOOD = Quality.Good

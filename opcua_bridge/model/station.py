@@ -9,6 +9,7 @@ from opcua_bridge.model.bounds import Bounds
 from opcua_bridge.model.reading import Change, Quality, Sample, Span
 from opcua_bridge.model.settings import LineSettings, StationSettings
 
+LONGEST_WRITE_WAIT = 10.0  # Whatever the client's timeout, an operator has given up by then.
 MAX_WAITING = 1000  # writes on one line, which is some seconds of work at 115200 baud
 
 

@@ -131,3 +131,13 @@ class Tag:
         if isinstance(value, bool):
             return str(value).lower()
         return None if value is None else str(self.plain(value))
+
+    def shown(self, value: Any) -> str:
+        """Spell a value for a person, with the name of its state or else its unit."""
+        text = self.text(value)
+        if text is None:
+            return "-"
+        state = self.state(value)
+        if state:
+            return f"{text} ({state})"
+        return f"{text} {self.unit or ''}".rstrip()

@@ -1,11 +1,23 @@
-"""Keeping stored state to the user that the bridge runs as."""
+"""The user that a process runs as, and keeping stored state to that user."""
 
 import contextlib
+import getpass
+import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 LOCAL_SERVICE = "S-1-5-19"  # Windows names each account with such a security identifier (SID).
+
+
+def account_name() -> str:
+    """Name whoever runs this process. Under sudo, that is the person who typed the command."""
+    try:
+        name = getpass.getuser()
+    except (ImportError, KeyError, OSError):  # A container's user may have a number and no name.
+        name = "somebody"
+    before_sudo = os.environ.get("SUDO_USER", name)
+    return name if before_sudo == name else f"{before_sudo} as {name}"
 
 
 def make_private(folder: Path) -> None:

@@ -2,7 +2,6 @@
 
 import hashlib
 import logging
-import reprlib
 import secrets
 import time
 from collections.abc import Callable
@@ -13,12 +12,14 @@ from typing import NamedTuple
 from asyncua import ua
 
 from opcua_bridge.access.users import CLIENTS, Scope, User
+from opcua_bridge.actions import trail
 from opcua_bridge.model.events import Written
 from opcua_bridge.ua.monitoring.events import (
     SERVER_ID,
     Event,
     EventBus,
     audit_severity,
+    stored_event,
     write_fields,
 )
 from opcua_bridge.ua.session import Request, Session
@@ -28,15 +29,9 @@ from opcua_bridge.ua.stack.channel import Channel
 from opcua_bridge.ua.stack.policies import security_name
 from opcua_bridge.ua.status import Refused, Status, status_name
 
-log = logging.getLogger("opcua_bridge.audit")
+log = logging.getLogger(trail.LOG_NAME)
 
-# A client chooses these texts and values, so only this much of them goes into the log.
-_LONGEST_NODE_ID = 400
-_LONGEST_INDEX_RANGE = 50
-_BRIEF = reprlib.Repr()
-_BRIEF.maxstring = 200
-_BRIEF.maxlist = 64
-_BRIEF.maxlevel = 1
+_LONGEST_INDEX_RANGE = 50  # A client chooses it, so only this much goes into the log.
 
 # A refusal counts as one for security if the name of its status has one of these words.
 _SECURITY_WORDS = (
@@ -218,12 +213,16 @@ class Audit:
         read cannot fill it.
         """
         variant = write.Value.Value or ua.Variant()
-        value = _BRIEF.repr(variant.Value)
-        target = write.NodeId.to_string()[:_LONGEST_NODE_ID]
+        target = write.NodeId.to_string()[: trail.LONGEST_NODE_ID]
         if write.IndexRange:
             target += f"[{write.IndexRange[:_LONGEST_INDEX_RANGE]}]"
-        peer = request.channel.peer
-        message = f"{user} at {peer} wrote {value} to {target}: {status_name(status)}"
+        message = trail.write_message(
+            user=str(user),
+            peer=request.channel.peer,
+            value=variant.Value,
+            target=target,
+            status=status_name(status),
+        )
         log.info("%s", message)
         written = Written(
             id=secrets.token_hex(16),
@@ -257,13 +256,47 @@ class Audit:
             },
         )
 
+    def person_wrote(self, written: Written, *, accepted: bool) -> None:
+        """Record a write from the page or the command line."""
+        log.info("%s", written.message)
+        if accepted:
+            self._keep_in_history(written)
+        if self._events.listeners:
+            self._events.fire(stored_event(written, self._uri))
+
+    def person_acknowledged(self, acknowledgement: trail.Acknowledgement) -> None:
+        """Record an acknowledgement from the page or the command line, as a client's call."""
+        comment = ua.LocalizedText(acknowledgement.comment)
+        method_call = ua.CallMethodRequest(
+            MethodId=ua.NodeId(Ids.AcknowledgeableConditionType_Acknowledge),
+            InputArguments=[ua.Variant(acknowledgement.event_id), ua.Variant(comment)],
+        )
+        call = AlarmCall(
+            alarm=acknowledgement.alarm,
+            method="Acknowledge",
+            method_call=method_call,
+            event_id=acknowledgement.event_id,
+            comment=comment,
+        )
+        status = getattr(Status, acknowledgement.status)
+        self._called(call, status, acknowledgement.user, acknowledgement.peer, request=None)
+
     def called_alarm_method(
         self, request: Request, user: User, call: AlarmCall, status: int
     ) -> None:
-        called = f"{call.method} on {call.alarm}"
-        if call.comment.Text:
-            called += f" with {_BRIEF.repr(call.comment.Text)}"
-        message = f"{user} at {request.channel.peer} called {called}: {status_name(status)}"
+        self._called(call, status, str(user), request.channel.peer, request)
+
+    def _called(
+        self, call: AlarmCall, status: int, user: str, peer: str, request: Request | None
+    ) -> None:
+        message = trail.method_message(
+            user=user,
+            peer=peer,
+            method=call.method,
+            alarm=call.alarm,
+            comment=call.comment.Text or "",
+            status=status_name(status),
+        )
         log.info("%s", message)
         fields = {
             "SourceNode": Typed("NodeId", plant_id(call.alarm)),
@@ -277,7 +310,7 @@ class Audit:
             _EVENT_OF_METHOD[call.method],
             source=f"Method/{call.method}",
             message=message,
-            who=str(user),
+            who=user,
             request=request,
             status=status,
             scope=Scope(call.station, personal=True),

@@ -27,6 +27,7 @@ from opcua_bridge.ua.monitoring.pool import Pool
 from opcua_bridge.ua.monitoring.sampler import Sampler
 from opcua_bridge.ua.roster import Roster
 from opcua_bridge.ua.security.certificate import Identity, load_identity, save_if_missing
+from opcua_bridge.ua.security.refusals import RefusedClients
 from opcua_bridge.ua.security.tokens import Tokens
 from opcua_bridge.ua.security.trust import TrustList
 from opcua_bridge.ua.services.attribute.history_read import HistoryReadService
@@ -70,23 +71,24 @@ class Server:
         self.thumbprint = hashlib.sha1(identity.der, usedforsecurity=False).digest()
         self.channels: dict[Channel, None] = {}  # The oldest comes first.
         self.events = EventBus()
+        self.refused_clients = RefusedClients()
         self._identity = identity
         self._settings = settings
         self._spawn = spawn
         self._trust = TrustList(settings.state_dir)
         self._loop = asyncio.get_running_loop()
         self._model = ModelSnapshot.of(plant)
-        self._audit = Audit(self.events, identity.uri, recorder.keep)
+        self.audit = Audit(self.events, identity.uri, recorder.keep)
         self._space = AddressSpace(plant)
         self.pool = Pool(Sources(self._space, Sampler(spawn), self.events), spawn)
-        self.roster = Roster(self.pool, self._audit)
+        self.roster = Roster(self.pool, self.audit)
         self._fill_server_object(plant)
-        self.writes = WriteService(self._space, self._audit, settings.convert_writes)
+        self.writes = WriteService(self._space, self.audit, settings.convert_writes)
         services = self._services(settings, Tokens(logins, identity), recorder)
-        self.serve = Dispatcher(services, self.roster, self._audit).serve
+        self.serve = Dispatcher(services, self.roster, self.audit).serve
 
     def _fill_server_object(self, plant: Plant) -> None:
-        diagnostics = Diagnostics(self.roster, self.pool, self._audit)
+        diagnostics = Diagnostics(self.roster, self.pool, self.audit)
         namespace_objects = namespaces()
         self._space.values = server_values(plant, self._identity.uri) | diagnostics.values()
         self._space.instances = lambda: itertools.chain(namespace_objects, diagnostics.instances())
@@ -102,7 +104,7 @@ class Server:
             tokens=tokens,
             roster=self.roster,
             pool=self.pool,
-            audit=self._audit,
+            audit=self.audit,
         )
         views = ViewServices(self._space)
         items = MonitoredItemServices(self.pool)
@@ -122,7 +124,7 @@ class Server:
             "Read": ReadService(self._space).read,
             "Write": self.writes.write,
             "HistoryRead": HistoryReadService(self._space, recorder, self._identity.uri).read,
-            "Call": MethodService(self.pool, self._audit).call,
+            "Call": MethodService(self.pool, self.audit).call,
             "CreateMonitoredItems": items.create,
             "ModifyMonitoredItems": items.modify,
             "SetMonitoringMode": items.set_mode,
@@ -191,9 +193,10 @@ class Server:
             objection = await asyncio.to_thread(self._trust.objection, *channel.chain)
         except OSError as error:
             objection = f"the trusted certificates cannot be read ({error.strerror})"
+        self.refused_clients.note(channel.chain[0], channel.peer, objection)
         if objection:
             refusal = Refused(Status.BadSecurityChecksFailed, objection)
-            self._audit.certificate_refused(channel, refusal)
+            self.audit.certificate_refused(channel, refusal)
             raise refusal
 
     async def sweep(self) -> None:

@@ -16,11 +16,10 @@ from opcua_bridge.access.logins import Logins
 from opcua_bridge.access.users import User
 from opcua_bridge.config import fields
 from opcua_bridge.config.settings import WebSettings
+from opcua_bridge.web.visitor import VISITOR, Visitor
 
 log = logging.getLogger("opcua_bridge.audit")
 
-_ADMITTED = web.RequestKey("admitted", User)
-_LOGINS = web.RequestKey("logins", Logins)
 _NEW_TICKET = web.RequestKey("new_ticket", str)
 
 _HEADERS = {
@@ -29,11 +28,6 @@ _HEADERS = {
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-store",
 }
-
-
-def user_of(request: web.Request) -> User:
-    """Return the request's user with the rights of this moment, which a reload may change."""
-    return request[_LOGINS].current(request[_ADMITTED])
 
 
 class _Credentials(NamedTuple):
@@ -69,9 +63,15 @@ class Gate:
     async def check(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         if not self._is_ours(request.headers.get("Host", "")):
             raise web.HTTPForbidden(text="Unknown host name. Add it to `hostnames` under `web`.\n")
+        if request.method == "POST" and _is_from_another_site(request):
+            raise web.HTTPForbidden(text="Another site's page may not send this request.\n")
         if request.path != "/healthz":
-            request[_ADMITTED] = await self._user(request)
-            request[_LOGINS] = self._logins
+            user_at_login = await self._user(request)
+            request[VISITOR] = Visitor(
+                user=lambda: self._logins.current(user_at_login),
+                may_act=self._settings.may_write,
+                way_in="the page",
+            )
         response = await handler(request)
         response.headers.update(_HEADERS)
         if _NEW_TICKET in request:
@@ -142,6 +142,21 @@ class Gate:
 
     def _digest(self, credentials: _Credentials) -> bytes:
         return hmac.digest(self._key, credentials.password.encode(), "sha256")
+
+
+def _is_from_another_site(request: web.Request) -> bool:
+    """A browser says where a request comes from, in headers that no page can set.
+
+    It sends Sec-Fetch-Site only over TLS or on loopback. A program sends neither header.
+    """
+    site = request.headers.get("Sec-Fetch-Site")
+    if site:
+        return site != "same-origin"
+    origin = request.headers.get("Origin")
+    if origin is None:
+        return False
+    _, _, host = origin.partition("://")
+    return host != request.headers.get("Host")
 
 
 def _credentials(header: str) -> _Credentials | None:

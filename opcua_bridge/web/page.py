@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 import ssl
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from importlib import resources
 
 from aiohttp import web
@@ -13,26 +13,16 @@ from opcua_bridge.access.logins import Logins
 from opcua_bridge.config.settings import HostPort, KeyPair, WebSettings
 from opcua_bridge.model.errors import Failure, cannot_listen
 from opcua_bridge.system.loop import Spawn, watch_listener
-from opcua_bridge.web import api
-from opcua_bridge.web.api.request import SHOWN, Shown
-from opcua_bridge.web.gate import Gate, user_of
+from opcua_bridge.web import application
+from opcua_bridge.web.api.request import SHOWN
+from opcua_bridge.web.gate import Gate
+from opcua_bridge.web.shown import Shown
+from opcua_bridge.web.visitor import user_of
 
 log = logging.getLogger(__name__)
 
-MOST_CONNECTIONS = 100
-_IDLE = 30.0  # A connection may stay open this many seconds with no request.
-
 _CONTENT_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
-_ASSETS = (
-    "alarms.js",
-    "app.js",
-    "dom.js",
-    "overview.js",
-    "station.js",
-    "style.css",
-    "trace.js",
-    "trend.js",
-)
+_STATIC = resources.files("opcua_bridge.web") / "static"
 
 
 @contextlib.asynccontextmanager
@@ -44,17 +34,10 @@ async def serve(
 ) -> AsyncIterator[str | None]:
     """Serve the page. Yields its URL, or None if its default port is taken."""
     tls = _tls(settings.keys) if settings.keys else None
-    runner = web.AppRunner(
-        _application(settings, shown, logins),
-        access_log=None,
-        handler_cancellation=True,
-        shutdown_timeout=0.5,
-        keepalive_timeout=_IDLE,
-    )
-    await runner.setup()
     async with contextlib.AsyncExitStack() as cleanup:
-        cleanup.push_async_callback(runner.cleanup)
-        listener = await _listen(settings, runner, tls)
+        app = _application(settings, shown, logins)
+        new_handler = await cleanup.enter_async_context(application.running(app))
+        listener = await _listen(settings, new_handler, tls)
         if not listener:
             yield None
             return
@@ -67,11 +50,10 @@ async def serve(
 
 
 def _application(settings: WebSettings, shown: Shown, logins: Logins) -> web.Application:
-    gate = Gate(settings, logins)
-    app = web.Application(middlewares=[gate.check], client_max_size=1024)
-    app[SHOWN] = shown
-    app.add_routes(api.ROUTES)
-    app.add_routes(web.get(f"/{name}", _static_file) for name in _ASSETS)
+    app = application.with_routes(shown, Gate(settings, logins).check)
+    for file in _STATIC.iterdir():
+        if file.name.endswith((".css", ".js")):
+            app.router.add_get(f"/{file.name}", _static_file)
     app.router.add_get("/", _static_file)
     app.router.add_get("/metrics", _metrics)
     app.router.add_get("/healthz", _alive)
@@ -79,13 +61,13 @@ def _application(settings: WebSettings, shown: Shown, logins: Logins) -> web.App
 
 
 async def _listen(
-    settings: WebSettings, runner: web.AppRunner, tls: ssl.SSLContext | None
+    settings: WebSettings, new_handler: Callable[[], asyncio.Protocol], tls: ssl.SSLContext | None
 ) -> asyncio.Server | None:
     """Open the port. If that fails, it is an error only where the file asks for the page."""
     loop = asyncio.get_running_loop()
     host, port = settings.address
     try:
-        return await loop.create_server(lambda: _accept(runner), host, port, ssl=tls)
+        return await loop.create_server(new_handler, host, port, ssl=tls)
     except OSError as error:
         failure = cannot_listen(str(settings.address), error, "`listen` under `web`")
         if settings.chosen:
@@ -94,21 +76,10 @@ async def _listen(
         return None
 
 
-def _accept(runner: web.AppRunner) -> asyncio.BaseProtocol:
-    """Take a new connection, and close the oldest if there are too many.
-
-    The number is limited because the serial ports need descriptors too.
-    """
-    assert runner.server
-    for connection in runner.server.connections[:-MOST_CONNECTIONS]:
-        connection.force_close()
-    return runner.server()
-
-
 async def _static_file(request: web.Request) -> web.Response:
     name = request.path.removeprefix("/") or "index.html"
     extension = name.rpartition(".")[2]
-    text = (resources.files("opcua_bridge.web") / "static" / name).read_text("utf-8")
+    text = (_STATIC / name).read_text("utf-8")
     return web.Response(text=text, content_type=_CONTENT_TYPES[extension])
 
 

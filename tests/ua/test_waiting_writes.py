@@ -2,9 +2,9 @@
 
 import asyncio
 
+from opcua_bridge.model.station import LONGEST_WRITE_WAIT
 from opcua_bridge.simulator.bus import Bus
 from opcua_bridge.simulator.devices import Panel
-from opcua_bridge.ua import limits
 from opcua_bridge.ua.services.attribute import write
 from tests.e2e.test_lost_time import asked, line
 from tests.kit.client import until
@@ -41,7 +41,7 @@ async def test_a_write_is_dropped_after_ten_seconds_however_long_its_client_woul
         await factory.start(line(timeout_ms=30_000, station={"writable": "all", "tags": []}))
         scada = await factory.connect()
         assert await scada.read("P.D0200") == 0
-        panel.turnaround = limits.LONGEST_WRITE_WAIT + 1
+        panel.turnaround = LONGEST_WRITE_WAIT + 1
         reading = asyncio.create_task(scada.read("P.D0777"))
         await asked(panel, 777)
         panel.turnaround = 0

@@ -71,7 +71,7 @@ async def _serve_plant(
     ):
         text = simulated.CONFIG.format(
             endpoint=json.dumps(endpoint),
-            web=json.dumps(web if web == "off" else {"listen": web}),
+            web=json.dumps(web if web == "off" else {"listen": web, "access": "write"}),
             panels=panels,
             meters=meters,
         )

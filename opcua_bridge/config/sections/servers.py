@@ -6,7 +6,7 @@ from pathlib import Path
 
 from opcua_bridge.access.users import Access, User
 from opcua_bridge.config.fields import listed
-from opcua_bridge.config.problems import Problems, suggest
+from opcua_bridge.config.problems import Place, Problems, suggest
 from opcua_bridge.config.schema import MqttKeys, ServerKeys, UserKeys, WebKeys, validate
 from opcua_bridge.config.settings import (
     NO_SECURITY,
@@ -127,13 +127,35 @@ def read_web(
         )
     if address == server.address and address.port:
         problems.add(node.at("listen"), "this is the OPC UA endpoint's port; choose another")
-    return WebSettings(
+    settings = WebSettings(
         address=address,
         chosen=address != DEFAULT_WEB,
         keys=pair,
         hostnames=(*keys.hostnames, *server.hostnames),
         login=login,
+        may_write=keys.access == "write",
     )
+    if settings.may_write:
+        _check_writers(settings, users, file, node.at("access"), problems)
+    return settings
+
+
+def _check_writers(
+    web: WebSettings, users: Mapping[str, User], file: Section, place: Place, problems: Problems
+) -> None:
+    """Check who could write from a page that has `access: write`."""
+    writers = {name for name, user in users.items() if Access.write in user.stations.values()}
+    if not writers:
+        problems.warn(place, "no user may write, so the page cannot; give a user `access: write`")
+    server = file.get("server")
+    anonymous_is_stated = isinstance(server, Section) and "anonymous" in server
+    # The default lets anonymous write only because it takes everyone to be on this machine.
+    if "" in writers and not (web.address.loopback or web.login or anonymous_is_stated):
+        problems.add(
+            place,
+            "anyone who reaches this page could write with no login; add `users` to `server`, or "
+            "`anonymous: write` if that is what you want",
+        )
 
 
 def _web_written_out(short: Text, file: Section) -> Section:

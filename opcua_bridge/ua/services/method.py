@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from asyncua import ua
 
 from opcua_bridge.access.users import User
-from opcua_bridge.model.events import AlarmRefusal
+from opcua_bridge.model.events import MOST_COMMENT_CHARACTERS, AlarmRefusal
 from opcua_bridge.model.pacing import paced
 from opcua_bridge.ua import limits
 from opcua_bridge.ua.audit import AlarmCall, Audit
@@ -160,7 +160,7 @@ class MethodService:
         text = call.comment.Text or ""
         if not user.may_write(call.station):
             raise AlarmRefusal("BadUserAccessDenied")
-        if len(text) > limits.COMMENT_CHARACTERS:
+        if len(text) > MOST_COMMENT_CHARACTERS:
             raise AlarmRefusal("BadInvalidArgument")
         if call.method == "Acknowledge":
             await control.acknowledge(call.alarm, str(user), call.event_id.hex(), text)

@@ -5,7 +5,7 @@ Other programs may use them too, so docs/operating.md lists them.
 
 from aiohttp import web
 
-from opcua_bridge.web.api import alarms, status, trace, trend, values
+from opcua_bridge.web.api import actions, alarms, status, trace, trend, values
 
 ROUTES = [
     web.get("/api/alarms", alarms.list_alarms),
@@ -15,4 +15,7 @@ ROUTES = [
     web.get("/api/trend", trend.read_trend),
     web.get("/api/values", values.read_values),
     web.get("/api/words", values.read_words),
+    web.post("/api/acknowledge", actions.acknowledge),
+    web.post("/api/check-write", actions.check_writes),
+    web.post("/api/write", actions.write),
 ]

@@ -1,26 +1,20 @@
-"""What every route takes from its request: the running bridge, a station, and numbers."""
+"""What every route takes from its request: the running bridge, a station, numbers and JSON."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import unicodedata
+from typing import TypeVar
 
 from aiohttp import web
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 from opcua_bridge.access.users import scope_of
-from opcua_bridge.history.recorder import Recorder
-from opcua_bridge.model.plant import Client, Entry, Plant
-from opcua_bridge.web.gate import user_of
+from opcua_bridge.model.plant import Entry
+from opcua_bridge.web.shown import Shown
+from opcua_bridge.web.visitor import user_of
 
 MOST_ROWS = 100
 LARGEST_START = 10**6
-
-
-class Shown(NamedTuple):
-    """The parts of the running bridge that the page shows."""
-
-    plant: Plant
-    recorder: Recorder
-    clients: Callable[[], list[Client]]
-    endpoint: str
+LATEST_TIME = 10**11  # seconds since 1970
+MOST_SEARCH_WORDS = 20
 
 
 SHOWN = web.AppKey("shown", Shown)
@@ -48,3 +42,42 @@ def number_in(request: web.Request, key: str, most: int) -> int:
     if not is_number or int(text) > most:
         raise web.HTTPBadRequest(text=f"{key} must be a whole number up to {most}.")
     return int(text)
+
+
+def search_words(request: web.Request) -> list[str]:
+    """Return the words of the query's `q`, ready for `has_all`."""
+    text = unicodedata.normalize("NFC", request.query.get("q", ""))
+    words = text.casefold().split()
+    if len(words) > MOST_SEARCH_WORDS:
+        raise web.HTTPBadRequest(text=f"A search takes up to {MOST_SEARCH_WORDS} words.")
+    return words
+
+
+def has_all(words: list[str], *texts: str) -> bool:
+    """Whether each word of a search is somewhere in these texts, in any order and any case."""
+    if not words:
+        return True
+    joined = " ".join(texts).casefold()
+    return all(word in joined for word in words)
+
+
+class Body(BaseModel):
+    """The JSON of a request."""
+
+    model_config = ConfigDict(strict=True, extra="forbid", defer_build=True)
+
+
+B = TypeVar("B", bound=Body)
+
+
+async def body_of(request: web.Request, kind: type[B]) -> B:
+    """Read and check a request's JSON. Raises an HTTP error that names the first mistake."""
+    # A form on another site cannot send this type, whatever the browser says of its origin.
+    if request.content_type != "application/json":
+        raise web.HTTPUnsupportedMediaType(text="The Content-Type must be application/json.")
+    try:
+        return kind.model_validate_json(await request.read())
+    except ValidationError as error:
+        mistake = error.errors()[0]
+        place = ".".join(map(str, mistake["loc"])) or "The body"
+        raise web.HTTPBadRequest(text=f"{place}: {mistake['msg']}.") from None

@@ -1,5 +1,6 @@
 """/api/status: the health of the lines and stations, and who is connected."""
 
+import time
 from dataclasses import asdict
 
 from aiohttp import web
@@ -11,7 +12,7 @@ from opcua_bridge.model.station import Line
 from opcua_bridge.web.api.alarms import count_alarms
 from opcua_bridge.web.api.request import SHOWN
 from opcua_bridge.web.api.trace import may_trace
-from opcua_bridge.web.gate import user_of
+from opcua_bridge.web.visitor import may_act_on, user_of
 
 
 async def report_status(request: web.Request) -> web.Response:
@@ -19,14 +20,20 @@ async def report_status(request: web.Request) -> web.Response:
     plant = shown.plant
     user = user_of(request)
     clients = None
+    refused_clients = None
     if user.sees(CLIENTS):
         clients = [client._asdict() for client in shown.clients()]
+        refused_clients = [client._asdict() for client in shown.refused_clients()]
     return web.json_response(
         {
             "version": __version__,
             "user": user.name,
             "lines": [_describe_line(plant, line, user) for line in plant.lines.values()],
             "clients": clients,
+            "refused_clients": refused_clients,
+            "may_write": [name for name in plant.stations if may_act_on(request, name)],
+            "time": time.time(),
+            "loaded_at": plant.loaded_at,
             "endpoint": shown.endpoint,
             "alarms": count_alarms(plant, user) if plant.alarms else None,
             "mqtt": asdict(plant.mqtt) if plant.mqtt else None,
@@ -65,5 +72,6 @@ def _describe_station(entry: Entry) -> dict[str, object]:
         "model": settings.model,
         "enabled": settings.enabled,
         "size": size,
+        "tags": len(entry.catalog.tags),
         **asdict(entry.station.health),
     }

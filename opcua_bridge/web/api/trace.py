@@ -7,7 +7,7 @@ from opcua_bridge.model.pacing import paced
 from opcua_bridge.model.plant import Plant
 from opcua_bridge.model.station import Frame, Line
 from opcua_bridge.web.api.request import SHOWN, number_in
-from opcua_bridge.web.gate import user_of
+from opcua_bridge.web.visitor import user_of
 
 
 async def list_frames(request: web.Request) -> web.Response:

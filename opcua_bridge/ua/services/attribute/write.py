@@ -19,7 +19,7 @@ from opcua_bridge.access.users import CLIENTS, User
 from opcua_bridge.model.codecs import FLOAT_KINDS
 from opcua_bridge.model.pacing import paced
 from opcua_bridge.model.reading import Change, Quality, Rejected
-from opcua_bridge.model.station import Station
+from opcua_bridge.model.station import LONGEST_WRITE_WAIT, Station
 from opcua_bridge.model.tag import Tag
 from opcua_bridge.ua import limits, transit
 from opcua_bridge.ua.audit import Audit
@@ -94,7 +94,7 @@ class WriteService:
         loss = self._space.plant.clock.lost_since(request.arrived_at - SOCKETS_DRAINED)
         if loss:  # The request may have lain in the socket for all of that time.
             waited_before_arrival = max(request.network_delay, request.arrived_at - loss.began)
-        return request.time_left(limits.LONGEST_WRITE_WAIT) - waited_before_arrival
+        return request.time_left(LONGEST_WRITE_WAIT) - waited_before_arrival
 
     def _response(
         self, request: Request, user: User, attempts: list[_Attempt], batches: list[_Batch]
