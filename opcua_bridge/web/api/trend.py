@@ -1,4 +1,4 @@
-"""/api/trend: the recent history of one tag, reduced to what a chart can show."""
+"""/api/trend: the history of one tag, reduced to what a chart can show."""
 
 import math
 import time
@@ -7,11 +7,13 @@ from aiohttp import web
 
 from opcua_bridge.history.recorder import Unavailable
 from opcua_bridge.history.rows import SECOND
-from opcua_bridge.history.trend import POINTS, trend
-from opcua_bridge.web.api.request import SHOWN, number_in, station_of
+from opcua_bridge.history.trend import POINTS, TrendPoint, trend
+from opcua_bridge.web.api.request import LATEST_TIME, SHOWN, number_in, station_of
 
 USUAL_SECONDS = 900
 MOST_SECONDS = 31 * 86_400
+
+_UNKNOWN = TrendPoint(low=None, high=None, last=None, gap=True)
 
 
 async def read_trend(request: web.Request) -> web.Response:
@@ -24,7 +26,8 @@ async def read_trend(request: web.Request) -> web.Response:
 
     # The end is a whole number of steps, so that the periods stay in place as time goes on.
     step = seconds * SECOND // POINTS
-    end = math.ceil(time.time() * SECOND / step) * step
+    now = time.time()
+    end = math.ceil((number_in(request, "end", LATEST_TIME) or now) * SECOND / step) * step
     start = end - POINTS * step
     recorder = request.app[SHOWN].recorder
     try:
@@ -32,4 +35,7 @@ async def read_trend(request: web.Request) -> web.Response:
     except Unavailable:
         raise web.HTTPServiceUnavailable(text="The history file cannot be read.") from None
     station_of(request)  # The user must still have the right, after the wait.
+    # In the file, the last value stands for ever. But nothing is known of the future.
+    past = max(0, math.ceil((now * SECOND - start) / step))
+    points = points[:past] + [_UNKNOWN] * (POINTS - past)
     return web.json_response({"start": start / SECOND, "step": step / SECOND, "points": points})

@@ -1,20 +1,29 @@
 """/api/values, /api/memory and /api/words: present values, read from the device on request."""
 
 import asyncio
-import contextlib
 import re
 import time
+from typing import Annotated
 
 from aiohttp import web
+from pydantic import Field
 
 from opcua_bridge.config.schema import MAX_TAG_WORDS
 from opcua_bridge.model.address import Address
 from opcua_bridge.model.catalog import Catalog
-from opcua_bridge.model.pacing import paced
 from opcua_bridge.model.plant import Entry
 from opcua_bridge.model.reading import Quality, Reading, Rejected, Sample, Span
 from opcua_bridge.model.tag import Tag
-from opcua_bridge.web.api.request import LARGEST_START, MOST_ROWS, number_in, station_of
+from opcua_bridge.web.api.request import (
+    LARGEST_START,
+    MOST_ROWS,
+    Body,
+    body_of,
+    number_in,
+    search_words,
+    station_of,
+)
+from opcua_bridge.web.api.tags import search, word_names
 
 MOST_WORDS = 400
 # The page asks twice a second. With this age allowed, what a client polls anyway is not read again.
@@ -27,14 +36,34 @@ _SPAN = re.compile(r"(\d{1,6}):(\d{1,5}):(\d{1,5})", re.ASCII)
 async def read_values(request: web.Request) -> web.Response:
     """Answer with one page of the tags that match the search text."""
     entry = station_of(request)
-    names = await _search(entry.catalog, request.query.get("q", "").strip())
+    words = search_words(request)
+    names = await search(entry.catalog, words)
+    if not (names or words):
+        names = await word_names(entry.catalog)
     start = number_in(request, "start", LARGEST_START)
     count = number_in(request, "count", MOST_ROWS)
-    found = [entry.catalog.find(name) for name in names[start : start + count]]
+    rows = await _value_rows(request, entry, names[start : start + count])
+    return web.json_response({"total": len(names), "rows": rows})
+
+
+class _Names(Body):
+    names: Annotated[list[str], Field(max_length=MOST_ROWS)]
+
+
+async def read_named_values(request: web.Request) -> web.Response:
+    """Answer with the values of the named tags. A hundred long names would not fit a URL."""
+    body = await body_of(request, _Names)
+    rows = await _value_rows(request, station_of(request), body.names)
+    return web.json_response({"total": len(rows), "rows": rows})
+
+
+async def _value_rows(
+    request: web.Request, entry: Entry, names: list[str]
+) -> list[dict[str, object]]:
+    found = [entry.catalog.find(name) for name in names]
     tags = [tag for tag in found if tag]
     readings = await _read_tags(request, entry, tags)
-    rows = [_value_row(entry, tag, reading) for tag, reading in zip(tags, readings, strict=True)]
-    return web.json_response({"total": len(names), "rows": rows})
+    return [_value_row(entry, tag, reading) for tag, reading in zip(tags, readings, strict=True)]
 
 
 async def read_memory(request: web.Request) -> web.Response:
@@ -80,6 +109,7 @@ def _value_row(entry: Entry, tag: Tag, reading: Reading) -> dict[str, object]:
         "value": tag.text(reading.value),  # It is text, since JSON has no 64-bit integers or NaN.
         "state": tag.state(reading.value),
         "states": dict(tag.states),
+        "range": tag.range,
         "history": tag.history,
         "quality": reading.quality.name,
         "age": max(0.0, time.time() - reading.time),
@@ -117,40 +147,6 @@ async def _read_spans(
         samples = [Sample((), Quality.BadTimeout, asked_at) for _ in spans]
     station_of(request)  # The user must still have the right, after the wait.
     return samples
-
-
-async def _search(catalog: Catalog, text: str) -> list[str]:
-    """Return the names of the tags whose name or description holds the text.
-
-    If the text is an address, the result also has the tags on that word, the address itself, and
-    its bits. With no text, it has every tag, or every word if the station has no tags.
-    """
-    address = None
-    with contextlib.suppress(ValueError):
-        address = catalog.addresses.parse(text)
-    wanted = text.casefold()
-    tags = paced(catalog.tags.values())
-    names = [tag.name async for tag in tags if _matches(tag, wanted, address)]
-    if address:
-        return names + _names_at(catalog, address)
-    if text or names:
-        return names
-    words = paced(catalog.browsable_words())
-    return [catalog.addresses.name(Address(word)) async for word in words]
-
-
-def _matches(tag: Tag, wanted: str, address: Address | None) -> bool:
-    if wanted in tag.name.casefold() or wanted in tag.description.casefold():
-        return True
-    return address is not None and tag.value_span.start <= address.word < tag.value_span.end
-
-
-def _names_at(catalog: Catalog, address: Address) -> list[str]:
-    """Return the names of an address and of its bits, as far as they are served."""
-    addresses = [address]
-    if address.bit is None:
-        addresses += [Address(address.word, bit) for bit in range(16)]
-    return [catalog.addresses.name(each) for each in addresses if catalog.at(each)]
 
 
 def _parse_spans(text: str) -> list[Span]:
