@@ -20,6 +20,7 @@ from opcua_bridge.cli.commands import (
     serving,
     simulate,
     values,
+    write,
 )
 from opcua_bridge.cli.output import printable_lines
 from opcua_bridge.model.errors import Failure, InputError
@@ -73,7 +74,7 @@ for command in (
 ):
     app.command()(command)
 # To `write`, -5 is a value and not an option.
-app.command(context_settings={"ignore_unknown_options": True})(values.write)
+app.command(context_settings={"ignore_unknown_options": True})(write.write)
 user.command("hash")(security.user_hash)
 cert.command("list")(security.cert_list)
 cert.command("trust")(security.cert_trust)

@@ -9,12 +9,14 @@ import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from opcua_bridge.cli.output import printable, printable_lines
+from opcua_bridge.cli.output import printable, printable_lines, warn
 from opcua_bridge.model.errors import Failure
 from opcua_bridge.system.privacy import make_private
 
 MOST_UNWRITTEN = 50_000  # lines
 PARTS = 10  # the file, and NAME.1 to NAME.9
+
+_FORMAT = logging.Formatter("%(asctime)s %(levelname)-7s %(message)s")
 
 
 class _BackgroundLog(logging.Handler):
@@ -22,7 +24,7 @@ class _BackgroundLog(logging.Handler):
 
     def __init__(self, write: Callable[[str], object]) -> None:
         super().__init__()
-        self.setFormatter(logging.Formatter("%(asctime)s %(levelname)-7s %(message)s"))
+        self.setFormatter(_FORMAT)
         self._lines: queue.Queue[str | None] = queue.Queue()
         self._dropped = 0
         self._thread = threading.Thread(target=self._run, args=(write,), name="log", daemon=True)
@@ -130,3 +132,21 @@ def logging_to_file(path: Path, megabytes: int) -> Iterator[None]:
         with contextlib.suppress(OSError):
             file.write(f"{printable(str(failure))}\n")
         raise
+
+
+def audit_to(path: Path | None) -> Callable[[str], None]:
+    """Make the function by which a command adds a line to `log_file`, if the file has one.
+
+    It never starts a new part, since the bridge may run as a user who could not write to that.
+    """
+
+    def add_line(message: str) -> None:
+        if not path:
+            return
+        record = logging.makeLogRecord({"msg": printable(message), "levelname": "INFO"})
+        try:
+            RotatedFile(path, most_bytes=sys.maxsize).write(f"{_FORMAT.format(record)}\n")
+        except OSError as error:
+            warn(f"This is missing from {path} ({error.strerror}): {message}")
+
+    return add_line

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TextIO
 
 import typer
 
-from opcua_bridge.model.errors import Failure, InputError
+from opcua_bridge.model.errors import InputError
 from opcua_bridge.model.text import finite
 from opcua_bridge.storage.files import appearing_whole
 
@@ -24,7 +24,7 @@ ConfigFile = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 User = Annotated[
     str | None,
-    typer.Option(help="Who to log in as, if a running bridge has the port and asks for a login."),
+    typer.Option(help="Ask a running bridge as this user, through its status page."),
 ]
 
 
@@ -35,15 +35,11 @@ def typed_password() -> str:
     return sys.stdin.readline().rstrip("\r\n").lstrip("\ufeff")
 
 
-def login_as(user: str | None) -> Callable[[], tuple[str, str]]:
+def login_as(user: str | None) -> Callable[[], tuple[str, str]] | None:
     """Make the function that gives a login. It asks for the password only once it is called."""
-
-    def login() -> tuple[str, str]:
-        if not user:
-            raise Failure("A running bridge asks for a login. Name one of its users with --user.")
-        return user, typed_password()
-
-    return login
+    if not user:
+        return None
+    return lambda: (user, typed_password())
 
 
 def load(path: Path, *, every_warning: bool = False) -> "Config":

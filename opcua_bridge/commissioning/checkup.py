@@ -34,7 +34,7 @@ class Checkup:
     running: dict[str, Any] | None = None  # the running bridge's status
 
 
-async def check_up(config: Config, login: Login, begin: Callable[[str], None]) -> Checkup:
+async def check_up(config: Config, login: Login | None, begin: Callable[[str], None]) -> Checkup:
     """Examine every line and broker of a file, or ask the running bridge about those it has.
 
     `begin` is told each station's name as its turn comes.

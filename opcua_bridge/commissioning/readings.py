@@ -6,10 +6,9 @@ import functools
 from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from typing import TYPE_CHECKING
 
-from opcua_bridge.commissioning import direct
 from opcua_bridge.commissioning.names import StationTag
+from opcua_bridge.commissioning.reach import stations_or_bridge
 from opcua_bridge.config import Config
-from opcua_bridge.model.errors import Failure, InputError
 from opcua_bridge.model.follower import Follower, Source
 from opcua_bridge.model.reading import Reading
 from opcua_bridge.model.station import Station
@@ -27,7 +26,7 @@ class TagReader:
         self,
         config: Config,
         targets: Sequence[StationTag],
-        login: "Login",
+        login: "Login | None",
         warn: Callable[[str], None],
     ) -> None:
         self._config = config
@@ -65,22 +64,10 @@ class TagReader:
     async def _source(
         self, roles: Collection[str]
     ) -> "AsyncIterator[dict[str, Station] | RunningBridge]":
-        """Yield the stations by name if their lines can be run here, and else a running bridge."""
-        async with contextlib.AsyncExitStack() as stack:
-            source: dict[str, Station] | RunningBridge | None
-            try:
-                lines = direct.connected(
-                    self._config, self._station_names, roles, self._state_changed
-                )
-                source = await stack.enter_async_context(lines)
-            except (Failure, InputError) as error:
-                from opcua_bridge.commissioning.running import running_bridge
-
-                source = await stack.enter_async_context(running_bridge(self._config, self._login))
-                if not source:
-                    hint = "A running bridge can be asked instead, unless it has `web: off`."
-                    message = str(error) if self._config.web else f"{error} {hint}"
-                    raise type(error)(message) from None
+        async with stations_or_bridge(
+            self._config, self._station_names, roles, self._login, self._state_changed
+        ) as source:
+            if not isinstance(source, dict):
                 self._warn("The running bridge has the port, so these values come from it.")
             yield source
 

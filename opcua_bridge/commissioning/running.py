@@ -1,13 +1,18 @@
-"""Asking a running bridge, through its status page, since it holds the ports."""
+"""Asking a running bridge, since it holds the ports.
+
+It is reached at its command port by whoever may read `state_dir`, and otherwise at its status page.
+"""
 
 import contextlib
 import ssl
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from http import HTTPStatus
 from typing import Any
+from urllib.parse import quote
 
 import aiohttp
 
+from opcua_bridge.access import command_keys
 from opcua_bridge.commissioning.names import StationTag
 from opcua_bridge.config import Config
 from opcua_bridge.config.schema import MAX_TAG_WORDS
@@ -15,28 +20,36 @@ from opcua_bridge.config.settings import HostPort, WebSettings
 from opcua_bridge.model.address import ALL_BITS
 from opcua_bridge.model.errors import Failure
 from opcua_bridge.model.reading import Quality, Reading, Sample
+from opcua_bridge.model.station import LONGEST_WRITE_WAIT
+from opcua_bridge.system.privacy import account_name
 
-TIMEOUT = 10.0
+TIMEOUT = LONGEST_WRITE_WAIT + 5  # So the bridge gives up on a write before we do.
 MOST_SPANS = 100  # in one request
 
 # A page that listens on every address is reached on loopback.
 _LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
-# Gives a user's name and password, or raises. It is called only if the page asks for them.
+# Gives a user's name and password. It is called only if it is a bridge's page that asks for them.
 Login = Callable[[], tuple[str, str]]
 
 
-class RunningBridge:
-    """A client of the status page's API. Once it has connected, its methods raise Failure."""
+class NoAnswer(Failure):
+    """The bridge may or may not have got the request."""
 
-    def __init__(self, config: Config, web: WebSettings, http: aiohttp.ClientSession) -> None:
+
+class RunningBridge:
+    """A client of the bridge's JSON routes. Once it has connected, its methods raise Failure."""
+
+    def __init__(
+        self, config: Config, url: str, http: aiohttp.ClientSession, login: Login | None = None
+    ) -> None:
+        self._login = login
         self.status: dict[str, Any] = {}
         self._config = config
         self._http = http
-        host = _LOOPBACK.get(web.address.host, web.address.host)
-        self._url = f"{'https' if web.keys else 'http'}://{HostPort(host, web.address.port)}/api"
+        self._url = f"{url}/api"
 
-    async def connect(self, login: Login) -> bool:
+    async def connect(self) -> bool:
         """Get the status, with a login if the page asks for one.
 
         Returns whether a bridge is there that has a line of this file.
@@ -45,13 +58,25 @@ class RunningBridge:
             async with self._http.get(f"{self._url}/status", allow_redirects=False) as reply:
                 # The password must not go to some other program that has the page's port.
                 wants_login = 'realm="opcua-bridge"' in reply.headers.get("WWW-Authenticate", "")
-                status = None if wants_login else await reply.json()
+                self.status = {} if wants_login else await reply.json()
+            if wants_login and not self._login:
+                raise Failure(
+                    "A running bridge asks for a login. Name one of its users with --user, or run "
+                    f"this as a user who may read {self._config.server.state_dir}."
+                )
             if wants_login:
-                self._http.headers["Authorization"] = aiohttp.encode_basic_auth(*login())
-            self.status = status or await self._get("status")
-            return any(self.line(line.name) for line in self._config.lines)
+                self._log_in()
+                self.status = await self.get("status")
+            return self._has_our_line()
         except (aiohttp.ClientError, OSError, ValueError, LookupError, TypeError):
             return False  # Nothing listens there, or some other program does.
+
+    def _log_in(self) -> None:
+        if self._login and "Authorization" not in self._http.headers:
+            self._http.headers["Authorization"] = aiohttp.encode_basic_auth(*self._login())
+
+    def _has_our_line(self) -> bool:
+        return any(self.line(line.name) for line in self._config.lines)
 
     def line(self, name: str) -> dict[str, Any] | None:
         """Return the status of the running line that has the port of this line of the file."""
@@ -73,56 +98,101 @@ class RunningBridge:
                     return dict(status)
         return None
 
+    def require_station(self, name: str) -> None:
+        if not self.station(name):
+            raise Failure(
+                f"The running bridge does not have {name} as the file has it, or this user may "
+                "not read it. Reload the bridge, or log in with --user."
+            )
+
     async def frames(self, line: str) -> list[list[Any]]:
         """Get a line's latest frames, as the API's rows. There are none if we may not see them."""
         status = self.line(line)
         if not status or not status["traceable"]:
             return []
-        rows: list[list[Any]] = await self._get("trace", line=status["name"])
+        rows: list[list[Any]] = await self.get("trace", line=status["name"])
         return rows
 
     async def read(self, targets: Sequence[StationTag]) -> list[Reading]:
         """Get the tags' words and decode them here, so that any type can be read. Keeps order."""
-        self.status = await self._get("status")
+        self.status = await self.get("status")
         readings: list[Reading] = []
         for batch in _batches(targets):
             station = batch[0].station
-            if not self.station(station):
-                raise Failure(
-                    f"The running bridge does not have {station} as the file has it, or this user "
-                    "may not read it. Reload the bridge, or log in with --user."
-                )
+            self.require_station(station)
             spans = (target.tag.span for target in batch)
             query = ",".join(f"{span.start}:{span.length}:{span.unit}" for span in spans)
-            rows = await self._get("words", station=station, spans=query)
+            rows = await self.get("words", station=station, spans=query)
             readings += map(_decoded, batch, rows)
         return readings
 
-    async def _get(self, route: str, **query: str) -> Any:
+    async def get(self, route: str, **query: str) -> Any:
+        return await self._ask("GET", route, params=query)
+
+    async def post(self, route: str, body: dict[str, Any]) -> Any:
+        self._log_in()  # The page may let anyone read, but only its users write.
+        return await self._ask("POST", route, json=body)
+
+    async def _ask(self, method: str, route: str, **options: Any) -> Any:
+        url = f"{self._url}/{route}"
         try:
-            async with self._http.get(f"{self._url}/{route}", params=query) as reply:
+            async with self._http.request(method, url, allow_redirects=False, **options) as reply:
                 if reply.status == HTTPStatus.UNAUTHORIZED:
                     raise Failure("The running bridge refused the user or the password.")
                 if reply.status != HTTPStatus.OK:
                     raise Failure(f"The running bridge refused: {await reply.text()}")
                 return await reply.json()
         except (aiohttp.ClientError, OSError):
-            raise Failure("The running bridge has stopped answering.") from None
+            raise NoAnswer("The running bridge has stopped answering.") from None
 
 
 @contextlib.asynccontextmanager
-async def running_bridge(config: Config, login: Login) -> AsyncIterator[RunningBridge | None]:
-    """Look for a bridge at the file's status page. Yields None if there is none."""
-    if not config.web:
-        yield None
-        return
+async def running_bridge(
+    config: Config, login: Login | None
+) -> AsyncIterator[RunningBridge | None]:
+    """Look for a bridge that runs this file. Yields None if there is none.
+
+    Whoever gives a login means to act as that user, so only the page is tried then.
+    """
+    async with contextlib.AsyncExitStack() as stack:
+        bridge = None
+        if not login:
+            bridge = await stack.enter_async_context(at_command_port(config))
+        if not bridge and config.web:
+            bridge = await stack.enter_async_context(_at_page(config, config.web, login))
+        yield bridge
+
+
+@contextlib.asynccontextmanager
+async def at_command_port(config: Config) -> AsyncIterator[RunningBridge | None]:
+    """Look for a bridge with the keys in `state_dir`. Yields None if there is none."""
+    for key in command_keys.readable_keys(config.server.state_dir, config.path):
+        headers = {
+            "Authorization": f"Bearer {key.secret}",
+            command_keys.PERSON_HEADER: quote(account_name(), errors="replace"),
+        }
+        timeout = aiohttp.ClientTimeout(TIMEOUT)
+        async with aiohttp.ClientSession(headers=headers, timeout=timeout) as http:
+            bridge = RunningBridge(config, f"http://{command_keys.HOST}:{key.port}", http)
+            if await bridge.connect():
+                yield bridge
+                return
+    yield None
+
+
+@contextlib.asynccontextmanager
+async def _at_page(
+    config: Config, web: WebSettings, login: Login | None
+) -> AsyncIterator[RunningBridge | None]:
+    host = _LOOPBACK.get(web.address.host, web.address.host)
+    url = f"{'https' if web.keys else 'http'}://{HostPort(host, web.address.port)}"
     async with aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(ssl=_pinned(config.web)),
+        connector=aiohttp.TCPConnector(ssl=_pinned(web)),
         timeout=aiohttp.ClientTimeout(TIMEOUT),
         cookie_jar=aiohttp.CookieJar(unsafe=True),  # This only lets an IP address set cookies.
     ) as http:
-        bridge = RunningBridge(config, config.web, http)
-        found = await bridge.connect(login)
+        bridge = RunningBridge(config, url, http, login)
+        found = await bridge.connect()
         yield bridge if found else None
 
 

@@ -110,6 +110,7 @@ async def test_commands_say_that_a_running_bridge_holds_the_port(site, link):
         site.port = await site.stack.enter_async_context(on_tcp(Bus([site.panel])))
     await site.configure()
     await (await site.run()).says("Press1: connected")
+    await site.configure(server={"state_dir": "elsewhere"})  # So the bridge's key is not found.
     for arguments in (
         ("read", site.file, "D1"),
         ("write", site.file, "D1", 1),

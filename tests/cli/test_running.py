@@ -43,6 +43,8 @@ async def test_the_login_rules_of_the_page_hold(site):
     }
     users = [{"name": "anna", "password_hash": hash_password("gehëim")}]
     await site.start(web=web, server={"users": users})
+    assert (await command("read", site.file, "D1")).code == 0  # It may read state_dir.
+    await site.configure(web=web, server={"users": users, "state_dir": "elsewhere"})
     for options, typed, code, words in (
         ([], "", 1, "with --user"),
         (["--user", "anna"], "wrong", 1, "refused the user or the password"),

@@ -1,4 +1,4 @@
-"""`read`, `write` and `watch`: the device, with no OPC UA client."""
+"""`read` and `watch`: the device, with no OPC UA client."""
 
 import asyncio
 import logging
@@ -20,26 +20,14 @@ from opcua_bridge.cli.output import (
     warn,
 )
 from opcua_bridge.model.codecs import NUMBER_TYPES
-from opcua_bridge.model.errors import Failure, InputError
+from opcua_bridge.model.errors import InputError
 from opcua_bridge.model.pacing import together
-from opcua_bridge.model.reading import GOOD, Quality, Reading, Rejected, is_bad
-from opcua_bridge.model.tag import Tag
+from opcua_bridge.model.reading import Reading, Rejected, is_bad
 from opcua_bridge.system.loop import run_loop
 
 if TYPE_CHECKING:
     from opcua_bridge.commissioning.names import StationTag
     from opcua_bridge.config import Config
-
-WRITE_TIMEOUT = 10.0
-# After any other bad result, such as a timeout, the device may have taken the value all the same.
-_CERTAINLY_NOT_WRITTEN = (
-    Quality.BadNoCommunication,
-    Quality.BadNotSupported,
-    Quality.BadOutOfService,
-    Quality.BadConfigurationError,
-    Quality.BadOutOfRange,
-    Quality.BadDataEncodingInvalid,
-)
 
 Names = Annotated[
     list[str], typer.Argument(metavar="NAME...", help="As in the NodeId: Press1.D0100.")
@@ -114,65 +102,6 @@ def _as_type(config: "Config", targets: "list[StationTag]", typed: str) -> "list
     if not readable:
         raise InputError(f"A {type_} there would reach past the last word.")
     return readable
-
-
-def write(
-    config: ConfigFile,
-    name: Annotated[str, typer.Argument(metavar="NAME", help="As in the NodeId: Press1.D0200.")],
-    value: Annotated[
-        str, typer.Argument(metavar="VALUE", help="For an array, put commas between.")
-    ],
-    as_json: Json = False,
-) -> None:
-    """Write a tag, word or bit that the file opens for writing.
-
-    \b
-    Examples:
-      opcua-bridge write plant.yaml Press1.Oven.Setpoint 180.5
-      opcua-bridge write plant.yaml Press1.D0200 0x00FF
-      opcua-bridge write plant.yaml Press1.D0100.03 true
-    """
-    from opcua_bridge.actions.values import parse_values
-    from opcua_bridge.commissioning import direct
-    from opcua_bridge.commissioning.names import find
-
-    loaded = load(config)
-    target = find(loaded, name)
-    if not target.tag.writable:
-        raise _not_writable(loaded, target)
-    try:
-        change = target.tag.encode(parse_values(target.tag, value))
-    except (ValueError, Rejected) as error:
-        raise InputError(f"{target}: {error}") from None
-
-    async def send() -> tuple[Quality, str]:
-        """Returns the result, and the reason to give if it is bad."""
-        async with direct.connected(loaded, [target.station], ["master"]) as stations:
-            station = stations[target.station]
-            (quality,) = await station.write([change], WRITE_TIMEOUT)
-            if not station.settings.enabled:
-                return quality, "it is out of service"
-            return quality, station.health.last_error
-
-    with logs.logging_to_stderr(logging.ERROR):
-        quality, reason = run_loop(send())
-    if as_json:
-        print_json({"name": str(target), "quality": quality.name})
-    else:
-        print(f"{target}  {quality.name}")
-    if quality in _CERTAINLY_NOT_WRITTEN:
-        raise Failure(f"{target} was not written: {reason}.")
-    if quality is not GOOD:
-        raise Failure(f"{target} may or may not be written: {reason}.")
-
-
-def _not_writable(config: "Config", target: "StationTag") -> InputError:
-    catalog = config.catalogs[target.station]
-    if not catalog.spelt(target.tag):  # It is built into its model, so no setting opens it.
-        return InputError(f"{target} is not writable")
-    if target.tag.name in catalog.tags:
-        return InputError(f"{target} is not writable; give the tag `access: rw`")
-    return InputError(f"{target} is not writable; list it under `writable`")
 
 
 def watch(
@@ -253,18 +182,7 @@ def _print_change(target: "StationTag", reading: Reading, as_json: bool) -> None
 
 def _row(target: "StationTag", reading: Reading, with_type: bool = False) -> list[object]:
     type_ = target.tag.codec if with_type else None  # The table leaves out an empty column.
-    return [target, type_, _shown(target.tag, reading.value), reading.quality.name]
-
-
-def _shown(tag: Tag, value: Any) -> str:
-    """Spell a value for a person, with the name of its state or else its unit."""
-    text = tag.text(value)
-    if text is None:
-        return "-"
-    state = tag.state(value)
-    if state:
-        return f"{text} ({state})"
-    return f"{text} {tag.unit or ''}".rstrip()
+    return [target, type_, target.tag.shown(reading.value), reading.quality.name]
 
 
 def _record(target: "StationTag", reading: Reading, with_type: bool = False) -> dict[str, Any]:
