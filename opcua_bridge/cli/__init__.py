@@ -10,6 +10,7 @@ import typer
 
 from opcua_bridge import __version__
 from opcua_bridge.cli.commands import (
+    alarms,
     check,
     demo,
     exports,
@@ -67,6 +68,8 @@ for command in (
     finding.diagnose,
     values.read,
     values.watch,
+    alarms.alarms,
+    alarms.ack,
     history.history,
     exports.export,
     exports.schema,
