@@ -1,8 +1,10 @@
 import contextlib
+import gc
 
 import pytest
 from hypothesis import settings
 
+from tests.kit.garbage import collect_recent_garbage
 from tests.kit.needs import WINDOWS
 from tests.kit.site import Site
 
@@ -18,11 +20,18 @@ def pytest_addoption(parser):
     parser.addoption("--plants", type=int, default=5, help="for the whole bridge's simulation")
 
 
+def pytest_collection_finish():
+    """Keep the garbage collector from taking a tenth of the suite's time."""
+    gc.freeze()  # The modules and the tests stay to the end, so no collection need visit them.
+    gc.set_threshold(50_000)
+
+
 @pytest.fixture
 async def site(tmp_path):
     async with contextlib.AsyncExitStack() as stack:
         site = Site(tmp_path, stack)
         yield site
+        collect_recent_garbage()
         assert not (site.bridge and site.bridge.failed.done()), site.bridge.failed.result()
 
 

@@ -14,6 +14,7 @@ from opcua_bridge.model.reading import Change, Span
 from opcua_bridge.model.settings import LineSettings, PortSettings, StationSettings
 from opcua_bridge.simulator.bus import Bus
 from opcua_bridge.simulator.gateway import Gateway
+from tests.kit.garbage import collect_recent_garbage
 
 
 class _Selector(selectors.SelectSelector):
@@ -40,6 +41,7 @@ def on_fake_clock(test):
             asyncio.Runner(loop_factory=lambda: loop) as runner,
         ):
             runner.run(test(*arguments, **options))
+        collect_recent_garbage()
         assert not escaped
 
     del run.__wrapped__  # or pytest would take it for a coroutine

@@ -15,6 +15,8 @@ import time
 from types import SimpleNamespace
 from unittest import mock
 
+from tests.kit.garbage import collect_recent_garbage
+
 BOOTED = 1_900_000_000.0  # on the wall clock, in March 2030
 READ_SIZE = 1024  # as pyserial-asyncio reads
 
@@ -215,6 +217,7 @@ def on_machine(test):
             asyncio.Runner(loop_factory=lambda: loop) as runner,
         ):
             result = runner.run(test(*arguments, **options))
+        collect_recent_garbage()
         assert not escaped, escaped[:3]
         return result
 
