@@ -1,9 +1,12 @@
 import contextlib
+import functools
 import gc
+from unittest import mock
 
 import pytest
 from hypothesis import settings
 
+from opcua_bridge.ua.security import certificate
 from tests.kit.garbage import collect_recent_garbage
 from tests.kit.needs import WINDOWS
 from tests.kit.site import Site
@@ -13,6 +16,8 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=150
 )
 settings.load_profile("seeded")
+
+_the_same_key = functools.cache(certificate.new_key)
 
 
 def pytest_addoption(parser):
@@ -27,7 +32,14 @@ def pytest_collection_finish():
 
 
 @pytest.fixture
-async def site(tmp_path):
+def shared_server_key():
+    """Each bridge in this process makes its own certificate, but with one key, to save time."""
+    with mock.patch.object(certificate, "new_key", _the_same_key):
+        yield
+
+
+@pytest.fixture
+async def site(tmp_path, shared_server_key):
     async with contextlib.AsyncExitStack() as stack:
         site = Site(tmp_path, stack)
         yield site

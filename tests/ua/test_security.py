@@ -32,6 +32,11 @@ ENCRYPTED = {"security": "encrypted"}
 errors = ua.uaerrors
 
 
+@pytest.fixture
+def shared_server_key():
+    """These tests are about certificates, so each bridge makes a key of its own."""
+
+
 def put(site, folder, name, data):
     path = site.folder / "state" / "pki" / folder / name
     path.parent.mkdir(parents=True, exist_ok=True)

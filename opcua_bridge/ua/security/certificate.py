@@ -121,10 +121,14 @@ def load_identity(settings: ServerSettings) -> Identity:
         log.warning("The server certificate was made under a wrong clock, and is replaced")
         key = identity.key
     else:
-        key = rsa.generate_private_key(public_exponent=65537, key_size=2048)
+        key = new_key()
     identity = _make(hostnames, key)
     _save_if_possible(identity, files, settings)
     return identity
+
+
+def new_key() -> rsa.RSAPrivateKey:
+    return rsa.generate_private_key(public_exponent=65537, key_size=2048)
 
 
 def save_if_missing(identity: Identity, settings: ServerSettings) -> None:
