@@ -72,7 +72,14 @@ FIXES = {
     "mark of lost rows": (Recorder, "_with_hole", lambda _, rows, *period: rows, ("lost rows",)),
 }
 # The search starts at these seeds, which saves time where the lie is rare.
-FIRST_SEED = {"meters' markers": 7, "moved tag": 4, "delay in lost time": 13}
+FIRST_SEED = {
+    "order of qualities": 1,
+    "meters' markers": 7,
+    "moved tag": 4,
+    "changed alarm": 1,
+    "removed alarm": 1,
+    "delay in lost time": 13,
+}
 
 
 @pytest.mark.parametrize("fix", FIXES)
