@@ -38,9 +38,15 @@ class Declarations:
 
     def __init__(self, space):
         self._space = space
+        self._lineages = {}
 
     def lineage(self, type_id):
         """Return the type and its supertypes, the most specific first."""
+        if type_id not in self._lineages:
+            self._lineages[type_id] = self._find_lineage(type_id)
+        return self._lineages[type_id]
+
+    def _find_lineage(self, type_id):
         supertypes = self._targets(type_id, Ids.HasSubtype, forward=False)
         if not supertypes:
             return [type_id]
