@@ -1,6 +1,7 @@
 """The `opcua-bridge` command. Each command imports the heavy libraries that it needs itself."""
 
 import errno
+import gc
 import io
 import os
 import sys
@@ -108,6 +109,10 @@ def main() -> None:
         _discard_output()
         print(f"The output cannot be written: {error.strerror}", file=sys.stderr)
         sys.exit(1)
+    finally:
+        # Python would search all that was imported for garbage as it exits, which takes up to a
+        # third of a short command's time. The command has closed its files and ports by now.
+        gc.freeze()
 
 
 def _discard_output() -> None:
