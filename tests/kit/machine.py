@@ -74,7 +74,9 @@ class _Turn:
         self.handle = None
 
     def resume(self):
-        if not self.handle.cancelled():
+        cancelled = self.handle.cancelled()
+        self.handle = None  # The handle refers to this turn, so only the collector could free them.
+        if not cancelled:
             self.call()
 
 
