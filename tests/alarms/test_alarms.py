@@ -10,7 +10,6 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from asyncua import ua
 
-from opcua_bridge.access.logins import hash_password
 from opcua_bridge.alarms.detector import Detector
 from opcua_bridge.model.events import AlarmSettings
 from opcua_bridge.protocols.messages import Write
@@ -21,6 +20,7 @@ from tests.kit.alarms import FIELDS, Operator, select
 from tests.kit.client import BOTH, node, until
 from tests.kit.clock import on_fake_clock
 from tests.kit.command import KILL
+from tests.kit.passwords import quick_hash
 
 DOOR = {
     "name": "Door",
@@ -304,7 +304,7 @@ async def test_who_may_see_and_who_may_act(site):
     users = [
         {
             "name": "other",
-            "password_hash": hash_password("pw"),
+            "password_hash": quick_hash("pw"),
             "access": "write",
             "stations": {"Press1": "none"},
         }

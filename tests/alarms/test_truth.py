@@ -10,7 +10,6 @@ from types import SimpleNamespace
 import pytest
 from asyncua import ua
 
-from opcua_bridge.access.logins import hash_password
 from opcua_bridge.alarms.store import AlarmStore
 from opcua_bridge.protocols.m2i import encode
 from opcua_bridge.protocols.messages import Read, Write
@@ -19,6 +18,7 @@ from opcua_bridge.simulator.devices import Meter, Panel
 from tests.kit.alarms import ACKNOWLEDGE, Operator, select
 from tests.kit.factory import MQTT, URL, Factory, complaints, told
 from tests.kit.machine import on_machine
+from tests.kit.passwords import quick_hash
 
 ALARM = "P.Heat.Alarm"
 ACTIVE = f"{ALARM}.ActiveState.Id"
@@ -183,7 +183,7 @@ async def test_an_alarm_is_on_disk_before_anyone_hears_of_it(tmp_path):
 
 @on_machine
 async def test_a_comment_stays_under_its_authors_name(tmp_path):
-    password = hash_password("pw")
+    password = quick_hash("pw")
     users = [
         {"name": name, "password_hash": password, "access": "write"} for name in ("kim", "lee")
     ]

@@ -4,12 +4,12 @@ import signal
 import pytest
 from asyncua import ua
 
-from opcua_bridge.access.logins import hash_password
 from opcua_bridge.model.errors import Failure
 from opcua_bridge.simulator.bus import Bus
 from opcua_bridge.simulator.devices import Panel
 from tests.kit.client import until
 from tests.kit.needs import posix
+from tests.kit.passwords import quick_hash
 
 WORD = "Press1.D0100"
 
@@ -59,9 +59,7 @@ async def test_untouched_lines_run_on_while_others_are_added_changed_and_removed
 
 
 async def test_changed_users_apply_to_open_sessions(site):
-    users = [
-        {"name": name, "password_hash": hash_password(name), "access": "write"} for name in "abc"
-    ]
+    users = [{"name": name, "password_hash": quick_hash(name), "access": "write"} for name in "abc"]
     await site.start(server={"users": users})
     demoted, hidden, removed = [await site.connect(name, name) for name in "abc"]
     await hidden.watch(WORD)

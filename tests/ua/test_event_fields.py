@@ -5,12 +5,12 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from asyncua import ua
 
-from opcua_bridge.access.logins import hash_password
 from opcua_bridge.ua.monitoring import model_changes
 from tests.kit.alarms import REFRESH, Operator
 from tests.kit.certificates import issue, secured
 from tests.kit.client import BOTH, Scada, node, until, write_value
 from tests.kit.declarations import Declarations
+from tests.kit.passwords import quick_hash
 
 Ids = ua.ObjectIds
 
@@ -20,7 +20,7 @@ ALARM = "Press1.Door.Alarm"
 SERVER = {
     "security": ["None", "Basic256Sha256"],
     "anonymous": "write",
-    "users": [{"name": "kim", "password_hash": hash_password("secret"), "access": "write"}],
+    "users": [{"name": "kim", "password_hash": quick_hash("secret"), "access": "write"}],
 }
 
 STORED_TYPES = {

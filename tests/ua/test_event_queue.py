@@ -3,9 +3,9 @@
 import pytest
 from asyncua import ua
 
-from opcua_bridge.access.logins import hash_password
 from tests.kit.alarms import REFRESH, Operator, select
 from tests.kit.client import BOTH, node, until, write_value
+from tests.kit.passwords import quick_hash
 
 Ids = ua.ObjectIds
 
@@ -17,7 +17,7 @@ END = Ids.RefreshEndEventType
 OVERFLOW = Ids.EventQueueOverflowEventType
 READ_ONLY = {"name": "ReadOnly", "address": 900}
 LINE = {"timeout_ms": 10_000}  # A busy machine must not add the events of an outage.
-PASSWORD_HASH = hash_password("secret")
+PASSWORD_HASH = quick_hash("secret")
 
 
 def alarm_tags(count):

@@ -20,10 +20,11 @@ from opcua_bridge.ua.security import certificate, trust
 from tests.kit.certificates import URI, issue, secured
 from tests.kit.client import Scada, until
 from tests.kit.command import command
+from tests.kit.passwords import quick_hash
 
 WORD = "Press1.D0100"
 PASSWORD = "비밀 pass:word"
-HASH = PasswordHasher(1, 8, 1).hash(PASSWORD)
+HASH = quick_hash(PASSWORD)
 USERS = [
     {"name": name, "password_hash": HASH, "access": access}
     for name, access in (("scada", "write"), ("viewer", "read"))
@@ -411,7 +412,7 @@ async def test_a_client_with_no_certificate_cannot_take_a_subscription_from_one_
 async def test_a_session_ends_when_a_reload_changes_its_users_password(site):
     await site.start(server={"users": USERS})
     scada = await site.connect("scada", PASSWORD)
-    changed = {**USERS[0], "password_hash": PasswordHasher(1, 8, 1).hash("another")}
+    changed = {**USERS[0], "password_hash": quick_hash("another")}
     await site.reload(server={"users": [changed]})
     with pytest.raises(errors.BadSessionIdInvalid):
         await scada.read(WORD)
