@@ -25,6 +25,13 @@ def pytest_addoption(parser):
     parser.addoption("--plants", type=int, default=5, help="for the whole bridge's simulation")
 
 
+def pytest_collection_modifyitems(items):
+    """Put the long tests first, so that the run does not end with one worker busy alone."""
+    long = [item for item in items if item.get_closest_marker("long")]
+    others = [item for item in items if not item.get_closest_marker("long")]
+    items[:] = long + others
+
+
 def pytest_collection_finish():
     """Keep the garbage collector from taking a tenth of the suite's time."""
     gc.freeze()  # The modules and the tests stay to the end, so no collection need visit them.

@@ -25,6 +25,7 @@ from tests.kit.site import writes
 
 
 @posix("pseudo-terminals")
+@pytest.mark.long
 async def test_from_an_unknown_line_through_scan_and_run_to_a_read_with_no_file_edited(site):
     """On the default endpoint, as the file says nothing else; so no other test may use 4840."""
     with socket.socket() as probe:

@@ -7,6 +7,8 @@ import shutil
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.kit.client import until
 from tests.kit.command import started
 from tests.kit.needs import posix
@@ -29,6 +31,7 @@ def unshown(process, lines):
 
 
 @posix("installed commands in its embeddable Python")
+@pytest.mark.long
 async def test_each_command_prints_what_the_page_shows(tmp_path):
     ports = {usual: free_port() for usual in ("4001", "4840", "8480")}
     page = re.sub("|".join(ports), lambda port: str(ports[port[0]]), PAGE.read_text("utf-8"))

@@ -129,6 +129,7 @@ async def test_an_outage_comes_as_history(site, link, host, count, station, monk
     assert host.bd_seqs[0] == 0 < host.bd_seqs[1]
 
 
+@pytest.mark.long
 async def test_a_live_value_passes_a_long_backlog_and_seq_wraps(
     site, broker, host, monkeypatch, caplog
 ):

@@ -364,6 +364,7 @@ async def test_get_monitored_items_and_resend_data(scada):
     await until(lambda: scada.values(WORD) == [0, 0])
 
 
+@pytest.mark.long
 async def test_thousands_of_reconnects_without_closing_leave_nothing_behind(site):
     await site.start()
     server = site.bridge.server
