@@ -18,8 +18,9 @@ demo: .venv/.installed
 	$(BIN)/opcua-bridge demo
 
 # Many tests start the command, which would otherwise be compiled each time.
+# Tests wait for about half of their time, so it takes five workers to keep two cores busy.
 test: .venv/.installed-test
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 4 $(ONLY)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 5 --dist worksteal $(ONLY)
 
 peers: tests/interop/node_modules/.installed
 	.ci/install-programs $(BROKER) $(OTHER_PEERS) $(LIBMODBUS)
