@@ -26,6 +26,7 @@ from opcua_bridge.model.reading import GOOD, Quality, Rejected
 from opcua_bridge.model.station import LONGEST_WRITE_WAIT
 
 _NOT_SENT = refused(Quality.BadOperationAbandoned, "another value did not pass its check")
+_WOULD_BE_SENT = Outcome(GOOD, written=False)
 _TOO_LATE = refused(Quality.BadTimeout, "the request reached the bridge too late")
 _WITHDRAWN = in_doubt("it was withdrawn while it waited")
 
@@ -42,9 +43,9 @@ class WriteOrder(NamedTuple):
 
 
 @dataclass(slots=True)
-class _Attempt:
+class Attempt:
     order: WriteOrder
-    checked: CheckedWrite | None
+    checked: CheckedWrite | None  # None if it has failed its check.
     outcome: Outcome
     was_queued: bool = False
 
@@ -60,7 +61,7 @@ class Desk:
         self._audit = audit
         self._waiting: dict[asyncio.Future[list[Quality]], _Waiting] = {}
 
-    def check(self, person: Person, station: str, orders: Sequence[WriteOrder]) -> list[Outcome]:
+    def check(self, person: Person, station: str, orders: Sequence[WriteOrder]) -> list[Attempt]:
         """Say of each write whether it would be accepted. Nothing is sent.
 
         A refusal ends the attempt, so it is recorded here.
@@ -68,14 +69,15 @@ class Desk:
         user = person.user()
         attempts = [self._attempt(user, station, order) for order in orders]
         for attempt in attempts:
-            if not attempt.checked:
+            if attempt.checked:
+                attempt.outcome = _WOULD_BE_SENT
+            else:
                 self._record(user, person.peer, station, attempt)
-        passed = Outcome(GOOD, written=False)
-        return [passed if attempt.checked else attempt.outcome for attempt in attempts]
+        return attempts
 
     async def write(
         self, person: Person, station: str, orders: Sequence[WriteOrder], began: float
-    ) -> list[Outcome]:
+    ) -> list[Attempt]:
         """Send all of the writes in their order, or none if one of them fails its check.
 
         `began` is a time on the loop's clock before which the person cannot have asked. The wait
@@ -89,7 +91,7 @@ class Desk:
         finally:
             for attempt in attempts:
                 self._record(user, person.peer, station, attempt)
-        return [attempt.outcome for attempt in attempts]
+        return attempts
 
     def withdraw_forbidden_writes(self) -> None:
         """Cancel the queued writes for which a reload has taken the right away."""
@@ -127,13 +129,13 @@ class Desk:
             raise AlarmRefusal("BadInvalidArgument")
         await control.acknowledge(alarm, str(user), event_id.hex(), comment)
 
-    def _attempt(self, user: User, station: str, order: WriteOrder) -> _Attempt:
+    def _attempt(self, user: User, station: str, order: WriteOrder) -> Attempt:
         try:
             checked = self._checked(user, station, order)
         except Rejected as rejection:
             outcome = refused(rejection.quality, str(rejection))
-            return _Attempt(order, checked=None, outcome=outcome)
-        return _Attempt(order, checked=checked, outcome=_NOT_SENT)
+            return Attempt(order, checked=None, outcome=outcome)
+        return Attempt(order, checked=checked, outcome=_NOT_SENT)
 
     def _checked(self, user: User, station: str, order: WriteOrder) -> CheckedWrite:
         entry = self._plant.stations.get(station)
@@ -156,7 +158,7 @@ class Desk:
         return began + LONGEST_WRITE_WAIT - asyncio.get_running_loop().time()
 
     async def _send(
-        self, person: Person, name: str, attempts: list[_Attempt], timeout: float
+        self, person: Person, name: str, attempts: list[Attempt], timeout: float
     ) -> None:
         if timeout <= 0:
             for attempt in attempts:
@@ -179,7 +181,7 @@ class Desk:
                 for attempt, outcome in zip(attempts, outcomes, strict=True):
                     attempt.outcome = outcome
 
-    def _record(self, user: User, peer: str, station: str, attempt: _Attempt) -> None:
+    def _record(self, user: User, peer: str, station: str, attempt: Attempt) -> None:
         name = f"{station}.{attempt.order.name}"
         checked = attempt.checked
         quality = attempt.outcome.quality

@@ -39,6 +39,14 @@ class CheckedWrite(NamedTuple):
     def name(self) -> str:
         return f"{self.station}.{self.tag.name}"
 
+    @property
+    def shown(self) -> str:
+        """The value as the device will have it. A scale of 0.1 makes 80.1 of 80.06."""
+        if self.change.rescaling:  # Its scale is read only as it is sent.
+            return self.tag.shown(self.value)
+        held, _ = self.tag.codec.decode(self.change.words)
+        return self.tag.shown(self.value if held is None else held)
+
 
 class Outcome(NamedTuple):
     quality: Quality

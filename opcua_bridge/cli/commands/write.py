@@ -112,8 +112,7 @@ def _print_recipe(writes: "list[CheckedWrite]", outcomes: "list[Outcome]", as_js
 
 
 def _row(write: "CheckedWrite", outcome: "Outcome") -> list[str]:
-    value = write.tag.shown(write.value)
-    return [write.name, value, outcome.quality.name, _IN_WORDS[outcome.written]]
+    return [write.name, write.shown, outcome.quality.name, _IN_WORDS[outcome.written]]
 
 
 def _record(write: "CheckedWrite", outcome: "Outcome") -> dict[str, Any]:

@@ -7,11 +7,10 @@ from typing import Annotated
 from aiohttp import web
 from pydantic import Field, JsonValue
 
-from opcua_bridge.actions.desk import Person, WriteOrder
-from opcua_bridge.actions.writes import MOST_AT_ONCE, Outcome
+from opcua_bridge.actions.desk import Attempt, Person, WriteOrder
+from opcua_bridge.actions.writes import MOST_AT_ONCE
 from opcua_bridge.config.settings import HostPort
 from opcua_bridge.model.events import MOST_COMMENT_CHARACTERS
-from opcua_bridge.model.reading import GOOD
 from opcua_bridge.web.api.request import SHOWN, Body, body_of
 from opcua_bridge.web.api.tickets import TICKETS
 from opcua_bridge.web.visitor import VISITOR
@@ -55,10 +54,10 @@ async def check_writes(request: web.Request) -> web.Response:
     """Say whether each write would be accepted. If all would, give the ticket that sends them."""
     person = _person(request)
     body = await body_of(request, _Writes)
-    outcomes = request.app[SHOWN].desk.check(person, body.station, body.orders)
-    all_pass = all(outcome.quality is GOOD for outcome in outcomes)
+    attempts = request.app[SHOWN].desk.check(person, body.station, body.orders)
+    all_pass = all(attempt.checked for attempt in attempts)
     ticket = request.app[TICKETS].issue() if all_pass else None
-    return web.json_response({"ticket": ticket, "results": _results(body, outcomes)})
+    return web.json_response({"ticket": ticket, "results": list(map(_result, attempts))})
 
 
 async def write(request: web.Request) -> web.Response:
@@ -71,8 +70,8 @@ async def write(request: web.Request) -> web.Response:
     await asyncio.sleep(0)
     if not request.transport or request.transport.is_closing():
         began = -math.inf  # So the attempt is recorded, as one that came too late.
-    outcomes = await request.app[SHOWN].desk.write(person, body.station, body.orders, began)
-    return web.json_response({"results": _results(body, outcomes)})
+    attempts = await request.app[SHOWN].desk.write(person, body.station, body.orders, began)
+    return web.json_response({"results": list(map(_result, attempts))})
 
 
 async def acknowledge(request: web.Request) -> web.Response:
@@ -101,13 +100,11 @@ def _person(request: web.Request) -> Person:
     return Person(visitor.user, peer=f"{HostPort(host, port)} on {visitor.way_in}")
 
 
-def _results(body: _Writes, outcomes: list[Outcome]) -> list[dict[str, object]]:
-    return [
-        {
-            "name": each.name,
-            "quality": outcome.quality.name,
-            "written": outcome.written,
-            "reason": outcome.reason,
-        }
-        for each, outcome in zip(body.writes, outcomes, strict=True)
-    ]
+def _result(attempt: Attempt) -> dict[str, object]:
+    return {
+        "name": attempt.order.name,
+        "value": attempt.checked.shown if attempt.checked else None,
+        "quality": attempt.outcome.quality.name,
+        "written": attempt.outcome.written,
+        "reason": attempt.outcome.reason,
+    }
