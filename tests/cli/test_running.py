@@ -5,10 +5,10 @@ import json
 import aiohttp
 import pytest
 
-from opcua_bridge.access.logins import hash_password
 from tests.kit.certificates import issue
 from tests.kit.client import until
 from tests.kit.command import command, started
+from tests.kit.passwords import quick_hash
 from tests.kit.site import free_port
 
 
@@ -41,7 +41,7 @@ async def test_the_login_rules_of_the_page_hold(site):
         "certificate": "page.pem",
         "private_key": "page.key",
     }
-    users = [{"name": "anna", "password_hash": hash_password("gehëim")}]
+    users = [{"name": "anna", "password_hash": quick_hash("gehëim")}]
     await site.start(web=web, server={"users": users})
     assert (await command("read", site.file, "D1")).code == 0  # It may read state_dir.
     await site.configure(web=web, server={"users": users, "state_dir": "elsewhere"})
@@ -74,7 +74,7 @@ async def test_what_the_running_bridge_hides_stays_hidden(site):
 
 @pytest.mark.parametrize("running", [True, False])
 async def test_a_report_has_findings_and_frames_and_no_secret(site, running):
-    hashed = hash_password("secret")
+    hashed = quick_hash("secret")
     server = {"anonymous": "read", "users": [{"name": "anna", "password_hash": hashed}]}
     await (site.start if running else site.configure)(web=free_port(), server=server)
     ended = await command("diagnose", site.file, "--report", file := site.folder / "report.json")

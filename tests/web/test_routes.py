@@ -8,7 +8,6 @@ import aiohttp
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from opcua_bridge.access.logins import hash_password
 from opcua_bridge.config.sections import servers
 from opcua_bridge.config.settings import HostPort
 from opcua_bridge.model.errors import Failure
@@ -16,6 +15,7 @@ from opcua_bridge.simulator.bus import Bus
 from opcua_bridge.simulator.devices import Panel
 from tests.kit.certificates import issue
 from tests.kit.client import until
+from tests.kit.passwords import quick_hash
 from tests.kit.site import reads
 from tests.ua.test_security import PASSWORD, USERS
 
@@ -71,7 +71,7 @@ async def test_the_page_is_read_only_and_checks_the_host_and_its_input(site):
 
 async def test_it_shows_nothing_that_opc_ua_would_deny(site):
     stations = [{"name": "Open", "station": 1}, {"name": "Secret", "station": 2}]
-    user = {"name": "기사", "password_hash": hash_password("a:b"), "stations": {"Secret": "none"}}
+    user = {"name": "기사", "password_hash": quick_hash("a:b"), "stations": {"Secret": "none"}}
     await site.start(
         web=WEB,
         server={"users": [user]},

@@ -1,68 +1,113 @@
-// Values are fetched only for the view on screen, and only while the tab is visible.
+// The page's start. It chooses the view from the address, and has it refresh while it is seen.
 
+/** @import { Place } from "./place.js" */
+/** @import { Status, View } from "./types.js" */
+
+import { alarmHistoryView } from "./alarm-history.js";
 import { alarmsView } from "./alarms.js";
-import { copy, el, get, link, show } from "./dom.js";
+import { Refusal, explained, get } from "./api.js";
+import { byId, el, show } from "./dom.js";
+import { dateTime } from "./format.js";
+import { showFrame } from "./frame.js";
+import { stationsView } from "./lines.js";
+import { memoryView } from "./memory.js";
 import { overview } from "./overview.js";
-import { stationView } from "./station.js";
+import { presentPlace } from "./place.js";
+import { Repeater } from "./repeater.js";
+import { tagsView } from "./tags.js";
 import { traceView } from "./trace.js";
+import { trendsView } from "./trend.js";
 
-const REFRESH_MS = 500;
-const main = document.querySelector("main");
-let view;
-let timer;
-let round = 0;
+const USUAL_INTERVAL_MS = 1000;
+const STATUS_TIMEOUT_MS = 4000;
 
-function route() {
-  const [kind, name = ""] = location.hash.slice(1).split("/");
-  const make = kind === "station" ? stationView : kind === "trace" ? traceView : kind === "alarms" ? alarmsView : overview;
-  const root = el("div");
-  main.replaceChildren(root);
-  view = make(root, decodeURIComponent(name), refresh);
-  refresh();
+/** @type {Map<string, (place: Place, refresh: () => void) => View>} */
+const VIEWS = new Map(
+  Object.entries({
+    alarms: alarmsView,
+    "alarm-history": alarmHistoryView,
+    memory: memoryView,
+    station: tagsView,
+    stations: stationsView,
+    trace: traceView,
+    trends: trendsView,
+  }),
+);
+
+const main = byId("main");
+/** @type {Status | null} */
+let status = null;
+/** @type {{view: View, repeater: Repeater} | null} */
+let shown = null;
+let answeredAt = Date.now() / 1000;
+
+async function refreshStatus() {
+  try {
+    const isFirst = status === null;
+    status = /** @type {Status} */ (await get("status", {}, STATUS_TIMEOUT_MS));
+    answeredAt = Date.now() / 1000;
+    showFrame(status);
+    showSilence("");
+    if (isFirst) shown?.repeater.now();
+  } catch (error) {
+    status = null;
+    const since = dateTime(answeredAt);
+    const cause = error instanceof Refusal ? ` It says: ${error.message}` : "";
+    showSilence(
+      `The bridge has not answered since ${since}. These values are not current.${cause}`,
+    );
+  }
 }
 
-async function refresh() {
-  clearTimeout(timer);
-  if (document.hidden) return;
-  const mine = ++round;
+/** @param {string} text It is empty while the bridge answers. */
+function showSilence(text) {
+  const banner = byId("lost");
+  show(banner, text);
+  banner.hidden = !text;
+  document.body.classList.toggle("stale", Boolean(text));
+}
+
+function openView() {
+  shown?.repeater.stop();
+  shown?.view.close?.();
+  const place = presentPlace();
+  const makeView = VIEWS.get(place.kind) ?? overview;
+  const view = makeView(place, () => repeater.now());
+  const failure = el("p", { class: "failure", role: "alert", hidden: true });
+  const repeater = new Repeater(() => update(view, failure), view.interval ?? USUAL_INTERVAL_MS);
+  shown = { view, repeater };
+  document.title = `${view.title} · opcua-bridge`;
+  main.replaceChildren(failure, view.root);
+  main.scrollTop = 0;
+  if (status) showFrame(status);
+  repeater.now();
+}
+
+/**
+ * @param {View} view
+ * @param {HTMLElement} failure where to say that the view could not be refreshed
+ */
+async function update(view, failure) {
   let problem = "";
   try {
-    const status = await get("status");
-    frame(status);
-    await view(status, () => mine === round);
+    if (status) await view.update(status);
   } catch (error) {
-    problem = `These values are not current. The bridge did not answer: ${error.message}`;
+    problem = `This view is not current. ${explained(error)}`;
   }
-  if (mine !== round) return;
-  Object.assign(document.querySelector("#lost"), { hidden: !problem, textContent: problem });
-  document.body.classList.toggle("stale", Boolean(problem));
-  timer = setTimeout(refresh, REFRESH_MS);
+  failure.textContent = problem;
+  failure.hidden = !problem;
+  view.root.classList.toggle("stale", Boolean(problem) || !status);
 }
 
-function frame({ lines, version, user, endpoint, alarms }) {
-  const stations = lines.flatMap((line) => line.stations).filter((station) => station.enabled);
-  const up = stations.filter((station) => station.connected).length;
-  const summary = document.querySelector("#summary");
-  summary.textContent = `${up} of ${stations.length} stations connected`;
-  summary.className = `pill ${up === stations.length ? "good" : up ? "warn" : "bad"}`;
-  const count = document.querySelector("#alarms");
-  count.hidden = !alarms;
-  const listed = alarms?.listed ? `Alarms: ${alarms.active} active, ${alarms.unacknowledged} unacknowledged` : "No alarms";
-  count.textContent = alarms?.disabled ? `${listed}, ${alarms.disabled} disabled` : listed;
-  count.className = `pill ${alarms?.active ? "bad" : alarms?.listed || alarms?.disabled ? "warn" : "good"}`;
-  const url = endpoint.replace(/\/\/(0\.0\.0\.0|\[::\])/, `//${location.hostname}`);
-  Object.assign(document.querySelector("#endpoint"), { textContent: url, onclick: () => copy(url) });
-  document.querySelector("#about").textContent = [user, "read-only", `version ${version}`].filter(Boolean).join(" · ");
-  const item = (href, ...label) => el("a", { href, "aria-current": href === (location.hash || "#") && "page" }, ...label);
-  const dot = ({ connected, enabled }) => el("span", { class: `dot ${connected ? "good" : enabled ? "bad" : "muted"}` }, connected ? "●" : "○");
-  const ofLine = (line) => [
-    el("h3", {}, line.name),
-    ...line.stations.map((station) => item(link("station", station.name), dot(station), station.name)),
-    line.traceable && item(link("trace", line.name), el("span", { class: "muted" }, "Frame trace")),
-  ];
-  show(document.querySelector("nav"), item("#", "Overview"), alarms && item("#alarms", "Alarms"), lines.flatMap(ofLine));
-}
+addEventListener("hashchange", () => {
+  openView();
+  main.focus({ preventScroll: true });
+});
+addEventListener("resize", () => shown?.view.moved?.());
+main.addEventListener("scroll", () => shown?.view.moved?.());
+// Nothing is asked while the page is hidden, so its values are old when it returns.
+document.addEventListener("visibilitychange", () => shown?.view.root.classList.add("stale"));
+byId("skip").onclick = () => main.focus();
 
-addEventListener("hashchange", route);
-document.addEventListener("visibilitychange", refresh);
-route();
+openView();
+new Repeater(refreshStatus, USUAL_INTERVAL_MS).now();

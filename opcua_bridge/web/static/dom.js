@@ -1,78 +1,119 @@
-// Everything reaches the page as text nodes, so no name or device text can become markup.
+// Making and changing elements. Everything reaches the page as text nodes, so no name and no text
+// of a device can become markup.
 
-export function el(tag, attributes = {}, ...children) {
-  const svg = ["svg", "path", "text"].includes(tag);
-  const node = svg ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
+/**
+ * @typedef {Node | string | false | null | undefined} Part False and null are left out.
+ * @typedef {Part | Part[]} Child
+ * @typedef {Record<string, string | number | boolean | null | undefined | ((event: any) => unknown)>} Attributes
+ */
+
+/**
+ * @template {keyof HTMLElementTagNameMap} Name
+ * @param {Name} name
+ * @param {Attributes} [attributes] Those that begin with "on" are handlers of events.
+ * @param {Child[]} children
+ */
+export function el(name, attributes = {}, ...children) {
+  return filled(document.createElement(name), attributes, children);
+}
+
+/**
+ * @param {keyof SVGElementTagNameMap} name
+ * @param {Attributes} attributes
+ * @param {Child[]} children
+ */
+export function svg(name, attributes, ...children) {
+  return filled(document.createElementNS("http://www.w3.org/2000/svg", name), attributes, children);
+}
+
+/**
+ * @template {Element} Made
+ * @param {Made} element
+ * @param {Attributes} attributes
+ * @param {Child[]} children
+ */
+function filled(element, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
-    if (name.startsWith("on")) node[name] = value;
-    else if (value !== false && value != null) node.setAttribute(name, value);
-  }
-  node.append(...children.flat().filter((child) => child !== false && child != null));
-  return node;
-}
-
-// Change only what differs, so that a click, a selection or the focus survives each refresh.
-export function show(parent, ...children) {
-  const wanted = el("div", {}, ...children);
-  patch(parent, wanted);
-}
-
-function patch(parent, wanted) {
-  const fresh = [...wanted.childNodes];
-  while (parent.childNodes.length > fresh.length) parent.lastChild.remove();
-  fresh.forEach((node, index) => {
-    const old = parent.childNodes[index];
-    if (!old) parent.append(node);
-    else if (old.nodeName !== node.nodeName || old.dataset?.key !== node.dataset?.key) old.replaceWith(node);
-    else if (node.nodeType === Node.TEXT_NODE) old.data !== node.data && (old.data = node.data);
-    else {
-      for (const { name } of [...old.attributes]) if (!node.hasAttribute(name)) old.removeAttribute(name);
-      for (const { name, value } of node.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
-      old.onclick = node.onclick;
-      patch(old, node);
+    if (typeof value === "function") {
+      Object.assign(element, { [name]: value });
+    } else if (value !== false && value !== null && value !== undefined) {
+      element.setAttribute(name, String(value));
     }
+  }
+  for (const child of children.flat()) {
+    if (child) element.append(child);
+  }
+  return element;
+}
+
+/**
+ * Give an element these children. Only what differs is changed, so that a click, a selection and
+ * the focus survive each refresh. An element whose `data-key` differs is replaced.
+ * @param {Element} parent
+ * @param {Child[]} children
+ */
+export function show(parent, ...children) {
+  patchChildren(parent, el("div", {}, ...children));
+}
+
+/**
+ * @param {Element} parent
+ * @param {Element} wanted
+ */
+function patchChildren(parent, wanted) {
+  const present = [...parent.childNodes];
+  const fresh = [...wanted.childNodes];
+  for (const surplus of present.slice(fresh.length)) surplus.remove();
+  fresh.forEach((node, index) => {
+    if (index < present.length) patch(present[index], node);
+    else parent.append(node);
   });
 }
 
-export async function get(route, query = {}) {
-  const url = new URL(`api/${route}?${new URLSearchParams(query)}`, location.origin);
-  const response = await fetch(url, { signal: AbortSignal.timeout(7000) });
-  if (!response.ok) throw new Error(await response.text());
-  return response.json();
+/**
+ * @param {ChildNode} old
+ * @param {ChildNode} wanted
+ */
+function patch(old, wanted) {
+  if (old instanceof Text && wanted instanceof Text) {
+    if (old.data !== wanted.data) old.data = wanted.data;
+  } else if (old instanceof Element && wanted instanceof Element && isSame(old, wanted)) {
+    patchAttributes(old, wanted);
+    patchChildren(old, wanted);
+  } else {
+    old.replaceWith(wanted);
+  }
 }
 
-// Each column is [title, width, class].
-export function table(kind, columns, rows) {
-  const heads = columns.map(([title, , align]) => el("th", { class: align }, title));
-  const widths = columns.map(([, width]) => el("col", { width }));
-  return el("table", { class: kind }, el("colgroup", {}, widths), el("thead", {}, el("tr", {}, heads)), el("tbody", {}, rows));
+/**
+ * @param {Element} one
+ * @param {Element} other
+ */
+function isSame(one, other) {
+  const sameKey = one.getAttribute("data-key") === other.getAttribute("data-key");
+  return sameKey && one.nodeName === other.nodeName;
 }
 
-export const cell = (kind, ...children) => el("td", { class: kind }, ...children);
-export const pill = (tone, text) => el("span", { class: `pill ${tone}` }, text);
-export const toneOf = (quality) => (quality === "Good" ? "good" : quality.startsWith("Bad") ? "bad" : "warn");
-export const millis = (seconds) => `${(seconds * 1000).toFixed(seconds < 0.01 ? 1 : 0)} ms`;
-export const link = (kind, name) => `#${kind}/${encodeURIComponent(name)}`;
-export const state = (station) => (!station.enabled ? pill("muted", "Out of service") : station.connected ? pill("good", "Connected") : pill("bad", "Offline"));
-export const rowsThatFit = (taken, height) => Math.max(5, Math.floor((innerHeight - taken) / height));
-
-export function choices(options, chosen, choose) {
-  const button = (option) => el("button", { "aria-pressed": String(option === chosen), onclick: () => choose(option) }, option);
-  return el("span", { class: "group" }, options.map(button));
+/**
+ * @param {Element} old
+ * @param {Element} wanted
+ */
+function patchAttributes(old, wanted) {
+  for (const name of old.getAttributeNames()) {
+    if (!wanted.hasAttribute(name)) old.removeAttribute(name);
+  }
+  for (const { name, value } of wanted.attributes) {
+    if (old.getAttribute(name) !== value) old.setAttribute(name, value);
+  }
+  if (old instanceof HTMLElement && wanted instanceof HTMLElement) old.onclick = wanted.onclick;
 }
 
-export function copy(text) {
-  if (navigator.clipboard) return navigator.clipboard.writeText(text);
-  const box = document.body.appendChild(el("textarea", {}, text)); // plain HTTP has no clipboard API
-  box.select();
-  document.execCommand("copy");
-  box.remove();
+/**
+ * Return an element of index.html.
+ * @param {string} id
+ */
+export function byId(id) {
+  const element = document.getElementById(id);
+  if (!element) throw new Error(`The page has no element ${id}`);
+  return element;
 }
-
-export function download(name, lines) {
-  const href = URL.createObjectURL(new Blob(lines, { type: "text/plain" }));
-  el("a", { href, download: name }).click();
-  setTimeout(() => URL.revokeObjectURL(href), 10_000);
-}
-
-export const dateTime = (seconds) => new Date(seconds * 1000).toLocaleString("sv"); // as 2026-01-05 08:30:00

@@ -1,88 +1,149 @@
-import { cell, el, link, millis, pill, show, state, table } from "./dom.js";
+// The first view: what is wrong, and then the health of each part.
 
-const STATION_COLUMNS = [
-  ["Station", "13%"], ["Number", "11%"], ["State", "12%"], ["Response", "9%", "right"], ["Requests", "9%", "right"],
-  ["Timeouts", "9%", "right"], ["Checksum", "9%", "right"], ["Refusals", "8%", "right"], ["Last error"],
-];
-const CLIENT_COLUMNS = [["Application"], ["Address"], ["User"], ["Security", "30%"], ["Items", "10%", "right"]];
+/** @import { Place } from "./place.js" */
+/** @import { Problem } from "./problems.js" */
+/** @import { Client, Mqtt, Status, Storage, View } from "./types.js" */
 
-export function overview(root) {
-  return (status) => {
-    const storage = status.storage && storageCard(status.storage);
-    const storageFirst = status.storage && !status.storage.ok;
-    show(root,
-      storageFirst && storage,
-      status.lines.map(lineCard),
+import { el, show } from "./dom.js";
+import { byteSize, grouped } from "./format.js";
+import { figure, linesTable } from "./lines.js";
+import { bar, muted, note, pill, table } from "./parts.js";
+import { link } from "./place.js";
+import { problemsOf } from "./problems.js";
+
+const MOST_STATIONS_NAMED = 6;
+const CLIENT_COLUMNS = {
+  Application: "",
+  Address: "",
+  User: "",
+  Security: "wide-only",
+  Items: "right",
+};
+
+/**
+ * @param {Place} place Its `at` names the card to scroll to.
+ * @returns {View}
+ */
+export function overview(place) {
+  const root = el("div");
+  let target = place.query.get("at");
+
+  /** @param {Status} status */
+  function update(status) {
+    show(
+      root,
+      problemsCard(problemsOf(status)),
+      el("div", { class: "tiles" }, tiles(status)),
+      el("section", {}, bar(el("h2", {}, "Lines")), linesTable(status.lines)),
       status.mqtt && mqttCard(status.mqtt),
-      !storageFirst && storage,
-      status.clients && clientsCard(status.clients));
-  };
+      status.storage && storageCard(status.storage),
+      status.clients && clientsCard(status.clients),
+    );
+    if (target) document.getElementById(target)?.scrollIntoView();
+    target = null;
+  }
+
+  return { title: "Overview", root, update };
 }
 
-const figure = (label, ...value) => el("span", {}, el("span", { class: "muted" }, `${label} `), ...value);
-
-function lineCard(line) {
-  const health = !line.enabled ? pill("muted", "Out of service") : !line.port_open ? pill("bad", "Port closed") : line.overloaded ? pill("warn", "Overloaded") : pill("good", "Port open");
-  const master = line.role === "master";
-  return el("section", {},
-    el("div", { class: "bar" },
-      el("h2", {}, line.name), health,
-      el("span", { class: "muted" }, `${line.port} · ${line.serial} · ${line.role}`),
-      el("span", { class: "push" }),
-      figure("Load", el("meter", { value: line.busy }), ` ${Math.round(line.busy * 100)}%`),
-      master && figure("Cycle", line.cycle_time ? millis(line.cycle_time) : "idle"),
-      master && figure("Writes waiting", String(line.writes_waiting))),
-    line.last_error ? el("p", { class: "note bad" }, line.last_error) : null,
-    table("", STATION_COLUMNS, line.stations.map(stationRow)));
+/** @param {Problem[]} problems */
+function problemsCard(problems) {
+  const verdict = problems.length ? pill("bad", String(problems.length)) : pill("good", "None");
+  return el(
+    "section",
+    { id: "problems" },
+    bar(el("h2", {}, "Problems"), verdict),
+    problems.map(problemRow),
+  );
 }
 
-function stationRow(station) {
-  const count = (number) => cell(`right ${number ? "warn" : "muted"}`, number.toLocaleString("en"));
-  return el("tr", {},
-    cell("strong", el("a", { href: link("station", station.name) }, station.name)),
-    cell("", `${station.number} `, el("span", { class: "muted" }, station.model)),
-    cell("", state(station)),
-    cell("right", station.connected && station.response_time ? millis(station.response_time) : "–"),
-    cell("right", station.requests.toLocaleString("en")),
-    count(station.timeouts), count(station.checksum_errors), count(station.refusals),
-    cell(`wrap ${station.connected || !station.enabled ? "muted" : "bad"}`, station.last_error || "–"));
+/** @param {Problem} problem */
+function problemRow({ tone, title, href, advice, stations = [] }) {
+  const named = stations.slice(0, MOST_STATIONS_NAMED);
+  const others = stations.length - named.length;
+  const links = named.map(({ name }) => el("a", { href: link("station", name) }, name));
+  if (others) links.push(el("a", { href }, `and ${others} more`));
+  return el(
+    "div",
+    { class: `problem edge-${tone}` },
+    el("a", { class: `strong ${tone}`, href }, title),
+    el("p", {}, withCode(advice)),
+    links.length > 0 && el("p", { class: "names" }, links),
+  );
 }
 
-function mqttCard(mqtt) {
-  const count = (number, style) => el("span", { class: number ? style : "" }, number.toLocaleString("en"));
-  return el("section", {},
-    el("div", { class: "bar" },
-      el("h2", {}, "MQTT"), mqtt.connected ? pill("good", "Connected") : pill("bad", "Not connected"),
-      el("span", { class: "muted" }, mqtt.broker),
-      el("span", { class: "push" }),
-      figure("Published", count(mqtt.published, "")),
-      figure("Backlog", count(mqtt.backlog, "warn")),
-      figure("Dropped", count(mqtt.dropped, "bad"))),
-    mqtt.last_error ? el("p", { class: "note bad" }, mqtt.last_error) : null);
+/**
+ * Set what stands between backticks as code.
+ * @param {string} text
+ */
+function withCode(text) {
+  return text.split("`").map((part, index) => (index % 2 === 1 ? el("code", {}, part) : part));
 }
 
-function storageCard(storage) {
-  const lastError = storage.ok && storage.last_error;
-  return el("section", {},
-    el("div", { class: "bar" },
-      el("h2", {}, "Storage"), storage.ok ? pill("good", "Working") : pill("bad", "Fault"),
-      el("span", { class: "muted" }, Object.keys(storage.files).join(" · ")),
-      el("span", { class: "push" }),
-      figure("Free", byteSize(storage.free_bytes))),
-    storage.faults.map((fault) => el("p", { class: "note bad" }, fault.message)),
-    lastError ? el("p", { class: "note muted" }, `Last error: ${lastError}`) : null);
+/** @param {Status} status */
+function tiles({ lines, alarms, clients }) {
+  const stations = lines.flatMap((line) => line.stations).filter((station) => station.enabled);
+  const offline = stations.filter((station) => !station.connected).length;
+  /** @type {(kind: string, selection: string) => string} */
+  const only = (kind, selection) => link(kind, "", { show: selection });
+  return [
+    tile(stations.length - offline, "Stations connected", only("stations", "connected"), "good"),
+    tile(offline, "Stations offline", only("stations", "offline"), "bad"),
+    alarms && tile(alarms.active, "Active alarms", only("alarms", "active"), "bad"),
+    alarms &&
+      tile(alarms.unacknowledged, "Unacknowledged", only("alarms", "unacknowledged"), "warn"),
+    clients && tile(clients.length, "OPC UA clients", link("overview", "", { at: "clients" }), ""),
+  ];
 }
 
-function byteSize(bytes) {
-  const megabytes = bytes / 2 ** 20;
-  return megabytes < 1024 ? `${megabytes.toFixed(1)} MB` : `${(megabytes / 1024).toFixed(1)} GB`;
+/**
+ * @param {number} count
+ * @param {string} label
+ * @param {string} href
+ * @param {string} tone for a count above 0
+ */
+function tile(count, label, href, tone) {
+  const number = el("b", { class: count ? tone : "muted" }, grouped(count));
+  return el("a", { class: "tile", href }, number, " ", muted(label));
 }
 
+/** @param {Mqtt} mqtt */
+function mqttCard({ connected, broker, published, backlog, dropped }) {
+  const head = bar(
+    el("h2", {}, "MQTT"),
+    connected ? pill("good", "Connected") : pill("bad", "Not connected"),
+    muted(broker),
+    el("span", { class: "push" }),
+    figure("Published", grouped(published)),
+    figure("Backlog", el("span", { class: backlog ? "warn" : "" }, grouped(backlog))),
+    figure("Dropped", el("span", { class: dropped ? "bad" : "" }, grouped(dropped))),
+  );
+  return el("section", { id: "mqtt" }, head);
+}
+
+/** @param {Storage} storage */
+function storageCard({ ok, files, free_bytes, last_error }) {
+  const head = bar(
+    el("h2", {}, "Storage"),
+    ok ? pill("good", "Working") : pill("bad", "Fault"),
+    Object.entries(files).map(([name, works]) =>
+      el("span", { class: works ? "muted" : "bad" }, name),
+    ),
+    el("span", { class: "push" }),
+    figure("Free", byteSize(free_bytes)),
+  );
+  return el("section", { id: "storage" }, head, last_error && note(`Last error: ${last_error}`));
+}
+
+/** @param {Client[]} clients */
 function clientsCard(clients) {
-  const row = (client) => el("tr", {},
-    [client.application, client.address, client.user, client.security].map((text) => cell("", text)),
-    cell("right", client.items.toLocaleString("en")));
-  return el("section", {},
-    el("div", { class: "bar" }, el("h2", {}, "OPC UA clients")),
-    clients.length ? table("", CLIENT_COLUMNS, clients.map(row)) : el("p", { class: "note muted" }, "None is connected."));
+  const rows = clients.map(({ application, address, user, security, items }) => {
+    return [application, address, user, security, grouped(items)];
+  });
+  return el(
+    "section",
+    { id: "clients" },
+    bar(el("h2", {}, "OPC UA clients")),
+    rows.length ? table(CLIENT_COLUMNS, rows) : note("None is connected."),
+  );
 }

@@ -1,45 +1,78 @@
-import { cell, download, el, get, rowsThatFit, show, table } from "./dom.js";
+// The view of a line's frames.
 
-const COLUMNS = [["Time", "120"], ["", "50"], ["Meaning", "42%"], ["Bytes"]];
-const KEPT = 20_000;
+/** @import { Place } from "./place.js" */
+/** @import { Status, View } from "./types.js" */
 
-export function traceView(root, name, refresh) {
+import { get } from "./api.js";
+import { el, show } from "./dom.js";
+import { timeOfDay } from "./format.js";
+import { bar, button, download, muted } from "./parts.js";
+
+/** @typedef {[number: number, time: number, sent: boolean, bytes: string, meaning: string]} Frame */
+
+const MOST_KEPT = 20_000;
+const SHOWN_WHILE_RUNNING = 40;
+const SHOWN_WHILE_PAUSED = 500;
+
+/**
+ * @param {Place} place
+ * @param {() => void} refresh
+ * @returns {View}
+ */
+export function traceView({ name }, refresh) {
+  const root = el("section");
+  /** @type {Frame[]} */
   let frames = [];
-  let paused = false;
+  let isPaused = false;
 
-  function save() {
-    const lines = frames.map(([, time, sent, hex, meaning]) => `${new Date(time * 1000).toISOString()} ${sent ? "TX" : "RX"} ${hex}  ${meaning}\n`);
-    download(`trace-${name}.txt`, lines);
-  }
-
-  function toggle() {
-    paused = !paused;
+  function togglePause() {
+    isPaused = !isPaused;
     refresh();
   }
 
-  return async (status, current) => {
+  /** @param {Status} status */
+  async function update(status) {
     if (!status.lines.some((line) => line.name === name && line.traceable)) {
-      return show(root, el("section", {}, el("div", { class: "bar" }, `There is no trace of ${name}.`)));
+      show(root, bar(`There is no trace of ${name}.`));
+      return;
     }
-    if (!paused) {
-      const fresh = await get("trace", { line: name, after: frames.at(-1)?.[0] ?? 0 });
-      if (!current()) return;
-      frames = [...frames, ...fresh].slice(-KEPT);
+    if (!isPaused) {
+      const [lastNumber] = frames.at(-1) ?? [0];
+      const fresh = await get("trace", { line: name, after: lastNumber });
+      frames = [...frames, ...fresh].slice(-MOST_KEPT);
     }
-    const shown = frames.slice(paused ? -500 : -rowsThatFit(170, 22)).reverse();
-    show(root, el("section", {},
-      el("div", { class: "bar" }, el("h2", {}, `Frames on ${name}`), el("span", { class: "muted" }, `newest first · ${frames.length} kept`),
-        el("span", { class: "group push" },
-          el("button", { onclick: toggle, "aria-pressed": String(paused) }, paused ? "Resume" : "Pause"),
-          el("button", { onclick: save }, "Download"))),
-      table("frames", COLUMNS, shown.map(row))));
-  };
+    const tools = el(
+      "span",
+      { class: "group push" },
+      button(isPaused ? "Resume" : "Pause", togglePause, { "aria-pressed": String(isPaused) }),
+      button("Download", () => download(`trace-${name}.txt`, frames.map(textLine))),
+    );
+    const latest = frames.slice(isPaused ? -SHOWN_WHILE_PAUSED : -SHOWN_WHILE_RUNNING);
+    show(
+      root,
+      bar(el("h2", {}, `Frames on ${name}`), muted(`newest first · ${frames.length} kept`), tools),
+      el("div", { class: isPaused ? "frames paused" : "frames" }, latest.reverse().map(frameRow)),
+    );
+  }
+
+  return { title: `Frames on ${name}`, root, update, interval: 500 };
 }
 
-function row([, time, sent, hex, meaning]) {
-  const clock = new Date(time * 1000).toLocaleTimeString("en-GB", { hour: "2-digit", minute: "2-digit", second: "2-digit", fractionalSecondDigits: 3 });
-  const trouble = /checksum|refused|stray|unfinished/.test(meaning);
-  return el("tr", {},
-    cell("mono muted", clock), cell(`mono strong ${sent ? "" : "good"}`, sent ? "TX" : "RX"),
-    cell(trouble && "bad", meaning), el("td", { class: "mono muted", title: hex }, hex));
+/** @param {Frame} frame */
+function textLine([, time, sent, bytes, meaning]) {
+  return `${new Date(time * 1000).toISOString()} ${sent ? "TX" : "RX"} ${bytes}  ${meaning}\n`;
+}
+
+/** @param {Frame} frame */
+function frameRow([, time, sent, bytes, meaning]) {
+  const milliseconds = String(new Date(time * 1000).getMilliseconds()).padStart(3, "0");
+  const isTrouble = /checksum|refused|stray|unfinished/.test(meaning);
+  return el(
+    "div",
+    { class: "row frame-row" },
+    el("span", { class: "mono muted" }, `${timeOfDay(time)}.${milliseconds}`),
+    el("span", { class: sent ? "mono strong" : "mono strong good" }, sent ? "TX" : "RX"),
+    el("span", { class: isTrouble ? "meaning bad" : "meaning" }, meaning),
+    el("span", { class: "bytes mono muted" }, bytes),
+  );
 }

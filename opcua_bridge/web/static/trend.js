@@ -1,122 +1,279 @@
-// A trend is equal periods, each [low, high, last, gap]. A tag with no history gets what this page has seen.
+// The view of trends. Its address holds the tags and the time, so a link restores it.
 
-import { choices, dateTime, download, el, get, show } from "./dom.js";
+/** @import { Place } from "./place.js" */
+/** @import { TimeSpan } from "./trend-series.js" */
+/** @import { Status, View } from "./types.js" */
 
-const SPANS = { "15 min": 900, "1 h": 3600, "8 h": 28_800, "1 day": 86_400, "7 days": 604_800, "30 days": 2_592_000 };
-const TICKS = [1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10_800, 21_600, 43_200, 86_400, 172_800, 432_000];
-const LIVE_SECONDS = 120;
-const [HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [210, 76, 16, 12, 26];
+import { el, show } from "./dom.js";
+import { dateTime } from "./format.js";
+import { bar, button, choices, copy, toast } from "./parts.js";
+import { remember } from "./place.js";
+import { tagPicker } from "./tag-picker.js";
+import { TimeScale, chart } from "./trend-chart.js";
+import { MOST_TAGS, keepChoice } from "./trend-choice.js";
+import { downloadTrend, legend } from "./trend-legend.js";
+import { Series } from "./trend-series.js";
 
-export function trendView(root, station) {
-  let [row, data, asked, span, cursor, problem] = [null, null, 0, "15 min", null, ""];
+// All of these are seconds.
+const SPANS = {
+  120: "2 min",
+  900: "15 min",
+  3600: "1 h",
+  28800: "8 h",
+  86400: "1 day",
+  604800: "7 days",
+  2592000: "30 days",
+};
+const USUAL_SPAN = 900;
+const LIVE_SPAN = 120;
+const SHORTEST_SPAN = 2;
+const LONGEST_SPAN = 31 * 86_400;
 
-  async function fetchHistory() {
-    if (Date.now() < asked) return;
-    const mine = (asked = Date.now() + 60_000);
-    const fresh = await get("trend", { station, name: row.name, seconds: SPANS[span] }).catch((error) => error);
-    if (asked !== mine) return;
-    [data, problem] = fresh.points ? [fresh, ""] : [null, fresh.message];
-    asked = Date.now() + 1000 * Math.min(fresh.step ?? 5, 30);
-    draw();
+const SHORTEST_DRAG_PX = 8;
+const CURSOR_STEPS = 100; // across the chart, with the arrow keys
+const HINT =
+  "Drag across the chart to zoom. A line under a lane marks the time with no Good value.";
+const KEYS = "Chart. The arrow keys move the cursor, and the plus and minus keys zoom.";
+
+/**
+ * @param {Place} place
+ * @param {() => void} refresh
+ * @returns {View}
+ */
+export const trendsView = (place, refresh) => new TrendsView(place, refresh);
+
+class TrendsView {
+  title = "Trends";
+  #refresh;
+  #tools = el("div");
+  #plot = el("div", { class: "plot", tabindex: 0, role: "application", "aria-label": KEYS });
+  #legend = el("div", { class: "legend" });
+  #hint = el("p", { class: "note muted" });
+
+  #series;
+  /** @type {number | null} */
+  #chosenSeconds;
+  /** @type {number | null} */
+  #end; // With none, the chart follows the present.
+  #now = Date.now() / 1000;
+  /** @type {number | null} */
+  #cursor = null;
+  /** @type {number | null} */
+  #dragFrom = null;
+
+  /**
+   * @param {Place} place
+   * @param {() => void} refresh
+   */
+  constructor({ query }, refresh) {
+    this.#refresh = refresh;
+    const names = [...new Set(query.getAll("tag"))].slice(0, MOST_TAGS);
+    keepChoice(names);
+    this.#series = names.map((name) => new Series(name));
+    const seconds = Number(query.get("seconds"));
+    this.#chosenSeconds = seconds ? allowedSpan(seconds) : null;
+    this.#end = Number.parseInt(query.get("end") ?? "") || null;
+    this.#listen();
+    const picker = el(
+      "section",
+      {},
+      tagPicker((name) => this.#add(name)),
+    );
+    const card = el(
+      "section",
+      { class: "trend" },
+      this.#tools,
+      this.#legend,
+      this.#plot,
+      this.#hint,
+    );
+    this.root = el("div", {}, picker, card);
   }
 
-  function addLive() {
-    const now = Math.floor(Date.now() / 1000);
-    if (!data || Math.abs(now - data.start) > 2 * LIVE_SECONDS) data = { start: now - 10, step: 1, points: [] };
-    while (data.points.length <= now - data.start) data.points.push([null, null, null, true]);
-    const value = row.quality === "Good" ? { true: 1, false: 0 }[row.value] ?? Number(row.value) : NaN;
-    const [low, high] = data.points.pop();
-    data.points.push(Number.isFinite(value) ? [Math.min(low ?? value, value), Math.max(high ?? value, value), value, false] : [low, high, null, true]);
-    data.start += data.points.splice(0, data.points.length - LIVE_SECONDS).length;
+  /** @param {Status} status */
+  async update(status) {
+    const wanted = { seconds: this.#seconds, end: this.#end };
+    await Promise.all(this.#series.map((series) => series.update(wanted, status.time)));
+    if (this.#dragFrom === null) this.#now = status.time; // The chart holds still for a drag.
+    this.#draw();
   }
 
-  const said = (value) => row.states[value] ?? String(Number(value.toPrecision(7)));
-  const between = (low, high) => `${low === high ? said(low) : `${said(low)} to ${said(high)}`} ${row.unit ?? ""}`;
-
-  function save() {
-    const line = ([low, high, last], index) => `${new Date((data.start + index * data.step) * 1000).toISOString()},${low ?? ""},${high ?? ""},${last ?? ""}\n`;
-    download(`${station}.${row.name}.csv`, ["time,low,high,last\n", ...data.points.map(line)]);
+  moved() {
+    this.#draw();
   }
 
-  function choose(chosen) {
-    [span, asked] = [chosen, 0];
-    fetchHistory();
+  get #seconds() {
+    const allAreLive = this.#series.every(({ tag }) => tag && !tag.history);
+    return this.#chosenSeconds ?? (allAreLive ? LIVE_SPAN : USUAL_SPAN);
   }
 
-  function draw() {
-    if (!row) return show(root);
-    const [points, width] = [data?.points ?? [], Math.max(root.clientWidth - 2, 300)];
-    const known = points.filter(([low]) => low !== null);
-    const [low, high] = [Math.min(...known.map((point) => point[0])), Math.max(...known.map((point) => point[1]))];
-    const index = cursor === null ? -1 : Math.floor(((cursor - LEFT) / (width - LEFT - RIGHT)) * points.length);
-    const under = points[index];
-    const reading = under && `${dateTime(data.start + index * data.step)}  ${under[0] === null ? "no Good value" : between(...under)}`;
-    show(root, el("section", { class: "trend" },
-      el("div", { class: "bar" }, el("span", { class: "strong" }, row.name),
-        el("span", { class: under ? "strong" : "muted" }, problem || reading || (known.length ? between(low, high) : "no Good value")),
-        el("span", { class: "push" }),
-        row.history ? choices(Object.keys(SPANS), span, choose) : el("span", { class: "muted" }, "Live only, since it has no history"),
-        el("button", { onclick: save, disabled: !data }, "Download")),
-      el("svg", { width, height: HEIGHT, role: "img", "aria-label": `Trend of ${row.name}` },
-        known.length > 0 && chart(data, width, low, high, row),
-        under && el("path", { class: "cursor", d: `M${cursor},${TOP}V${HEIGHT - BOTTOM}` }) || false)));
+  /** @returns {TimeSpan} */
+  get #span() {
+    const to = this.#end ?? this.#now;
+    return { from: to - this.#seconds, to };
   }
 
-  root.onpointermove = root.onpointerleave = (event) => {
-    const box = event.type === "pointermove" && event.target.closest("svg")?.getBoundingClientRect();
-    cursor = box ? event.clientX - box.left : null;
-    draw();
-  };
+  get #scale() {
+    return new TimeScale(this.#span, this.#plot.clientWidth);
+  }
 
-  return (chosen) => {
-    if (chosen?.name !== row?.name) [data, asked, problem] = [null, 0, ""];
-    row = chosen;
-    if (row) (row.history ? fetchHistory : addLive)();
-    draw();
-  };
+  /** @param {string} name */
+  #add(name) {
+    if (this.#series.some((series) => series.name === name)) return;
+    if (this.#series.length === MOST_TAGS) {
+      toast(`A trend takes ${MOST_TAGS} tags. Remove one first.`);
+      return;
+    }
+    this.#series.push(new Series(name));
+    this.#changed();
+  }
+
+  /** @param {Series} series */
+  #remove(series) {
+    this.#series = this.#series.filter((each) => each !== series);
+    this.#changed();
+  }
+
+  /**
+   * @param {number} seconds
+   * @param {number | null} end
+   */
+  #showTime(seconds, end) {
+    this.#chosenSeconds = allowedSpan(seconds);
+    this.#end = end !== null && end <= this.#now ? Math.ceil(end) : null;
+    this.#changed();
+  }
+
+  /** @param {number} factor above 1 to see more time */
+  #zoom(factor) {
+    const { from, to } = this.#span;
+    const middle = this.#cursor ?? (from + to) / 2;
+    const seconds = allowedSpan(this.#seconds * factor);
+    this.#showTime(seconds, middle + seconds / 2);
+  }
+
+  /** @param {number} direction -1 for earlier, and 1 for later */
+  #shift(direction) {
+    this.#showTime(this.#seconds, this.#span.to + (direction * this.#seconds) / 2);
+  }
+
+  #changed() {
+    const names = this.#series.map((series) => series.name);
+    keepChoice(names);
+    remember({ tag: names, seconds: this.#chosenSeconds ?? "", end: this.#end ?? "" });
+    this.#draw();
+    this.#refresh();
+  }
+
+  #listen() {
+    const plot = this.#plot;
+    /** @param {PointerEvent} event */
+    const timeAt = (event) => this.#scale.time(event.clientX - plot.getBoundingClientRect().left);
+    plot.onpointerdown = (event) => {
+      if (event.button !== 0) return;
+      plot.setPointerCapture(event.pointerId);
+      this.#dragFrom = timeAt(event);
+      this.#moveCursor(this.#dragFrom);
+    };
+    plot.onpointermove = (event) => this.#moveCursor(timeAt(event));
+    plot.onpointerup = () => this.#endDrag();
+    plot.onpointercancel = () => {
+      this.#dragFrom = null;
+      this.#moveCursor(null);
+    };
+    plot.onpointerleave = (event) => {
+      // A finger leaves each time that it is lifted, and its cursor must stay to be read.
+      if (event.pointerType === "mouse") this.#moveCursor(null);
+    };
+    plot.onkeydown = (event) => this.#keyPressed(event);
+  }
+
+  /** @param {number | null} time */
+  #moveCursor(time) {
+    this.#cursor = time;
+    this.#draw();
+  }
+
+  /** @returns {TimeSpan | null} */
+  get #dragged() {
+    if (this.#dragFrom === null || this.#cursor === null) return null;
+    return {
+      from: Math.min(this.#dragFrom, this.#cursor),
+      to: Math.max(this.#dragFrom, this.#cursor),
+    };
+  }
+
+  #endDrag() {
+    const dragged = this.#dragged;
+    this.#dragFrom = null;
+    if (!dragged) return;
+    const seconds = dragged.to - dragged.from;
+    if (seconds * this.#scale.pixelsPerSecond < SHORTEST_DRAG_PX) return;
+    this.#cursor = null;
+    this.#showTime(seconds, dragged.to);
+  }
+
+  /** @param {KeyboardEvent} event */
+  #keyPressed(event) {
+    if (event.ctrlKey || event.altKey || event.metaKey) return;
+    const { from, to } = this.#span;
+    const cursor = this.#cursor ?? to;
+    const step = this.#seconds / CURSOR_STEPS;
+    if (event.key === "ArrowLeft") this.#moveCursor(Math.max(from, cursor - step));
+    else if (event.key === "ArrowRight") this.#moveCursor(Math.min(to, cursor + step));
+    else if (event.key === "Escape") this.#moveCursor(null);
+    else if (event.key === "+") this.#zoom(1 / 2);
+    else if (event.key === "-") this.#zoom(2);
+    else return;
+    event.preventDefault();
+  }
+
+  #draw() {
+    const hasTags = this.#series.length > 0;
+    this.#plot.hidden = !hasTags;
+    if (!hasTags) {
+      show(this.#hint, "Search for a tag above, or choose Trend beside any tag of a station.");
+      show(this.#tools);
+      show(this.#legend);
+      return;
+    }
+    const span = this.#span;
+    const cursorIsInside =
+      this.#cursor !== null && span.from <= this.#cursor && this.#cursor <= span.to;
+    const cursor = cursorIsInside ? this.#cursor : null;
+    const until = this.#end === null ? "now" : dateTime(span.to);
+    show(this.#hint, `From ${dateTime(span.from)} to ${until}. ${HINT}`);
+    show(this.#tools, this.#toolBar());
+    show(this.#plot, chart(this.#series, this.#scale, { cursor, dragged: this.#dragged }));
+    show(
+      this.#legend,
+      legend(this.#series, span, cursor, (series) => this.#remove(series)),
+    );
+  }
+
+  #toolBar() {
+    const follows = this.#end === null;
+    const spans = choices(SPANS, follows ? String(this.#seconds) : "", (seconds) => {
+      this.#showTime(Number(seconds), null);
+    });
+    const moves = el(
+      "span",
+      { class: "group" },
+      button("Earlier", () => this.#shift(-1)),
+      button("Later", () => this.#shift(1), { disabled: follows }),
+      button("Zoom out", () => this.#zoom(2)),
+    );
+    const exports = el(
+      "span",
+      { class: "group push" },
+      button("Copy link", () => copy(location.href)),
+      button("Download", () => downloadTrend(this.#series, this.#span)),
+    );
+    return bar(spans, moves, exports);
+  }
 }
 
-function chart({ start, step, points }, width, low, high, row) {
-  const named = Object.keys(row.states).map(Number).filter((value) => value >= low && value <= high);
-  const levels = named.length && named.length < 9 ? [...new Set([low, high, ...named])] : row.type === "Boolean" ? [0, 1] : roundValues(low, high);
-  const [least, most] = [Math.min(...levels), Math.max(...levels)];
-  const x = (index) => (LEFT + (index * (width - LEFT - RIGHT)) / points.length).toFixed(1);
-  const y = (value) => (HEIGHT - BOTTOM - (most > least ? (value - least) / (most - least) : 0.5) * (HEIGHT - BOTTOM - TOP)).toFixed(1);
-  const line = points.map(([from, to, last, gap], index) => {
-    if (from === null) return "";
-    const joined = !gap && points[index - 1]?.[2] != null;
-    return `${joined ? "V" : `M${x(index)},`}${y(from)}V${y(to)}${last === null ? "h1" : `V${y(last)}H${x(index + 1)}`}`;
-  });
-  const seconds = step * points.length;
-  const tick = TICKS.find((each) => seconds / each < width / 110) ?? TICKS.at(-1);
-  const times = tickTimes(start, start + seconds, tick);
-  const [from, to] = tick >= 86_400 ? [5, 10] : [11, tick < 60 ? 19 : 16];
-  const grid = [...levels.map((value) => `M${LEFT},${y(value)}H${width - RIGHT}`), ...times.map((time) => `M${x((time - start) / step)},${TOP}V${HEIGHT - BOTTOM}`)];
-  return [
-    el("path", { class: "rule", d: grid.join("") }),
-    el("path", { class: "line", d: line.join("") }),
-    ...levels.map((value) => el("text", { x: LEFT - 8, y: y(value), dy: 4, "text-anchor": "end" }, row.states[value] ?? String(Number(value.toPrecision(7))))),
-    ...times.map((time) => el("text", { x: x((time - start) / step), y: HEIGHT - 8, "text-anchor": "middle" }, dateTime(time).slice(from, to))),
-  ];
-}
-
-// Ticks fall on round local times, also after summer time has begun or ended.
-export function tickTimes(start, end, tick) {
-  const behindUtc = (time) => new Date(time * 1000).getTimezoneOffset() * 60;
-  const times = [];
-  const firstOffset = behindUtc(start);
-  for (let local = Math.ceil((start - firstOffset) / tick) * tick; local + firstOffset < end + 3600; local += tick) {
-    const roughly = local + firstOffset;
-    const time = tick > 3600 ? local + behindUtc(roughly) : roughly;
-    if (time >= start && time < end) times.push(time);
-  }
-  return times;
-}
-
-function roundValues(low, high) {
-  if (!(high - low > Math.abs(high) * 1e-9)) return [low];
-  const unit = 10 ** Math.floor(Math.log10((high - low) / 4));
-  const step = unit * [1, 2, 5, 10].find((factor) => (high - low) / (unit * factor) <= 4.001);
-  const first = Math.floor(low / step);
-  return Array.from({ length: Math.ceil(high / step) - first + 1 }, (_, index) => (first + index) * step);
+/** @param {number} seconds */
+function allowedSpan(seconds) {
+  return Math.min(Math.max(Math.ceil(seconds), SHORTEST_SPAN), LONGEST_SPAN);
 }

@@ -1,0 +1,54 @@
+// Numbers, times and values as text.
+
+/** @import { Value } from "./types.js" */
+
+/** @param {number} number */
+export const grouped = (number) => number.toLocaleString("en");
+
+/**
+ * @param {number} number
+ * @param {string} noun in the singular
+ */
+export const counted = (number, noun) => `${grouped(number)} ${noun}${number === 1 ? "" : "s"}`;
+
+/** @param {number} seconds */
+export const millis = (seconds) => `${(seconds * 1000).toFixed(seconds < 0.01 ? 1 : 0)} ms`;
+
+/**
+ * Give a local time as 2026-01-05 08:30:00, which is how Swedish writes it.
+ * @param {number} seconds since 1970
+ */
+export const dateTime = (seconds) => new Date(seconds * 1000).toLocaleString("sv");
+
+/** @param {number} seconds since 1970 */
+export const timeOfDay = (seconds) => dateTime(seconds).slice(11);
+
+/** @param {number} seconds */
+export function duration(seconds) {
+  if (seconds < 120) return `${Math.round(seconds)} s`;
+  if (seconds < 7200) return `${Math.round(seconds / 60)} min`;
+  if (seconds < 172_800) return `${Math.round(seconds / 3600)} h`;
+  return `${Math.round(seconds / 86_400)} days`;
+}
+
+/** @param {number} bytes */
+export function byteSize(bytes) {
+  const megabytes = bytes / 2 ** 20;
+  return megabytes < 1024 ? `${megabytes.toFixed(1)} MB` : `${(megabytes / 1024).toFixed(1)} GB`;
+}
+
+/**
+ * Spell a value with the name of its state, or else with its unit.
+ * @param {Value} value
+ */
+export function valueText({ value, state, unit }) {
+  if (value === null) return "–";
+  if (state) return `${state} (${value})`;
+  return unit ? `${value} ${unit}` : value;
+}
+
+/** @param {number} word its number */
+export const wordName = (word) => `D${String(word).padStart(4, "0")}`;
+
+/** @param {number} bit */
+export const bitDigits = (bit) => String(bit).padStart(2, "0");

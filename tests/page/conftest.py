@@ -1,0 +1,3 @@
+from tests.kit.browser import browser, site, visit
+
+__all__ = ["browser", "site", "visit"]
