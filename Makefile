@@ -12,6 +12,9 @@ BROKER = mosquitto:mosquitto mosquitto_sub:mosquitto-clients
 OTHER_PEERS = chromium:chromium mbpoll:mbpoll ser2net:ser2net systemd-analyze:systemd
 LIBMODBUS = cc:gcc /usr/include/stdio.h:libc6-dev /usr/include/modbus/modbus.h:libmodbus-dev
 
+PAGE_TOOLS = .ci/page/node_modules/.bin
+PRETTIER = $(PAGE_TOOLS)/prettier --print-width 100 --log-level warn opcua_bridge/web/static
+
 .PHONY: demo test peers cover lint format bench soak fuzz
 
 demo: .venv/.installed
@@ -32,19 +35,22 @@ cover: .venv/.installed-test .venv/.installed-cover
 	$(BIN)/coverage report
 	$(BIN)/coverage html
 
-lint: .venv/.installed-lint
+lint: .venv/.installed-lint .ci/page/node_modules/.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/mypy --platform win32
 	$(BIN)/lint-imports
+	$(PAGE_TOOLS)/tsc --checkJs --project .ci/page
+	$(PRETTIER) --check
 
-format: .venv/.installed-lint
+format: .venv/.installed-lint .ci/page/node_modules/.installed
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
+	$(PRETTIER) --write
 
 bench: .venv/.installed-test benchmarks/node_modules/.installed tests/interop/node_modules/.installed
-	.ci/install-programs $(BROKER) nats-server:nats-server
+	.ci/install-programs $(BROKER) chromium:chromium nats-server:nats-server
 	$(BIN)/python -m benchmarks $(ONLY)
 
 soak: .venv/.installed-test tests/interop/node_modules/.installed
