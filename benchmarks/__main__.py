@@ -6,11 +6,11 @@ import sys
 
 import psutil
 
-from benchmarks import alarms, line, modbus, mqtt, rig, scale, server, wear, windows
+from benchmarks import alarms, line, modbus, mqtt, page, rig, scale, server, wear, windows
 
 if __name__ == "__main__":
     logging.getLogger("asyncua").setLevel(logging.CRITICAL)
-    groups = line, modbus, scale, server, alarms, wear, mqtt, windows
+    groups = line, modbus, scale, server, alarms, page, wear, mqtt, windows
     known = {each.__name__: each for group in groups for each in group.ALL}
     if unknown := set(sys.argv[1:]) - set(known):
         sys.exit(f"No benchmark {', '.join(unknown)}; there are {', '.join(known)}")
