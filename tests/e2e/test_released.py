@@ -2,15 +2,9 @@
 
 import contextlib
 import functools
-import io
 import re
-import shutil
 import sqlite3
-import subprocess
-import sys
-import tarfile
 from datetime import UTC, datetime
-from pathlib import Path
 
 import aiohttp
 import pytest
@@ -22,22 +16,16 @@ from tests.kit.certificates import issue, secured
 from tests.kit.client import node, shown, until
 from tests.kit.command import KILL, command
 from tests.kit.needs import posix
+from tests.kit.releases import PROGRAM, RELEASES, extract
 from tests.kit.site import free_port
 
 pytestmark = posix("git under Wine")
 
-RELEASES = ["24cb5b0", "8574842"]
-
 
 @pytest.fixture(params=RELEASES)
 def release(request, tmp_path):
-    git = ["git", "-C", Path(__file__).parents[2], "archive", request.param]
-    archive = shutil.which("git") and subprocess.run(git, capture_output=True, check=False).stdout
-    if not archive:
+    if not extract(request.param, tmp_path / "release"):
         pytest.skip(f"this is no clone that has the commit {request.param}")
-    with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extraction_filter = lambda member, _: member
-        tar.extractall(tmp_path / "release")
     return tmp_path / "release"
 
 
@@ -98,7 +86,7 @@ async def test_its_state_opens_whole_and_its_interface_stands(site, release):
             {"name": "B", "port": str(site.folder / "no"), "role": "slave", "stations": [store]},
         ],
     )
-    client, old = issue("scada"), {"program": (sys.executable, "-m", "opcua_bridge")}
+    client, old = issue("scada"), {"program": PROGRAM}
     (site.folder / "scada.der").write_bytes(client.der)
     await command("cert", "trust", site.file, site.folder / "scada.der", cwd=release, **old)
 
