@@ -126,7 +126,7 @@ async def dead_station():
             alone = (await devices.over(5))[0].pace
         devices.set(1, silent=1)
         async with bare(devices, [*in_blocks(), (2, 0, 64)]):
-            kept[bare] = await pace_over(15) / alone
+            kept[bare] = await pace_over(60) / alone
         for server in (bridge, plain):
             devices.set(1)
             async with server(devices, THOUSAND) as process, subscriber(process, wanted) as scada:
@@ -135,11 +135,11 @@ async def dead_station():
                     return isinstance(shown(scada.latest["L0S2.D0000"]), int)
 
                 devices.set(1, silent=1)
-                kept[server] = await pace_over(60 if server is bridge else 15) / alone
+                kept[server] = await pace_over(60) / alone
                 for turnaround in (0.0, 0.6):
                     devices.set(1, silent=1)
                     await until(lambda: not is_good(), 30)
-                    await asyncio.sleep(12 if server is bridge else 0)  # to the longest pause
+                    await asyncio.sleep(12)  # to the longest pause
                     devices.set(1, turnaround=turnaround)
                     began = time.perf_counter()
                     await until(is_good, 120)

@@ -5,12 +5,18 @@ Usage: plain.py STATIONS WORD,WORD,... PORT...   With no port, it only serves it
 
 import asyncio
 import sys
+import time
 
 import serial_asyncio
 from asyncua import Server, ua
 from asyncua.common.callback import CallbackType
 
 from benchmarks.bare import frame
+
+# As a careful author would, it leaves a silent station alone for longer each time. It stops
+# doubling where the bridge does, so that both see a return about as soon.
+FIRST_REST = 1.0
+LONGEST_REST = 5.0
 
 
 class Line:
@@ -31,8 +37,13 @@ async def poll(server, line, stations, words):
     blocks = {}
     for word in words:
         blocks.setdefault(word // 64, []).append(word)
+    rests = dict.fromkeys(stations, 0.0)
+    due_at = dict.fromkeys(stations, 0.0)
     while True:
+        await asyncio.sleep(min(due_at.values()) - time.monotonic())
         for number, name in stations.items():
+            if time.monotonic() < due_at[number]:
+                continue
             for block in blocks.values():
                 start, count = block[0], block[-1] - block[0] + 1
                 try:
@@ -48,7 +59,10 @@ async def poll(server, line, stations, words):
                         value = ua.DataValue(ua.Variant(int(digits, 16), ua.VariantType.UInt16))
                     await server.write_attribute_value(ua.NodeId(f"{name}.D{word:04}", 2), value)
                 if not reply:
+                    rests[number] = min(max(FIRST_REST, 2 * rests[number]), LONGEST_REST)
+                    due_at[number] = time.monotonic() + rests[number]
                     break
+                rests[number] = 0.0
 
 
 async def main(stations, words, *ports):
