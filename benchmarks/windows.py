@@ -42,7 +42,8 @@ async def windows():
     for work, words in (("1,000 words", THOUSAND), ("200 scattered words", scattered)):
         linux = await _pace(bridge, words)
         ratio = await _pace(_under_wine, words) / linux
-        report(f"Wine, {work}", f"{ratio:.1%} of Linux's {linux:.0f} words/s", "95%", ratio >= 0.95)
+        # This measures Wine more than the bridge, so it has no target.
+        report(f"Wine, {work}", f"{ratio:.1%} of Linux's {linux:.0f} words/s")
     with Devices(2) as devices:
         async with _under_wine(devices) as process:
             await asyncio.sleep(3)
