@@ -1,6 +1,7 @@
 """A whole plant."""
 
 import asyncio
+import compileall
 import contextlib
 import json
 import os
@@ -22,6 +23,7 @@ from opcua_bridge.history.rows import Row
 from opcua_bridge.history.store import FILE_NAME, HistoryStore
 from tests.kit.client import BOTH, Scada, node, until
 from tests.kit.command import started
+from tests.kit.releases import PROGRAM, RELEASES, extract
 
 
 @contextlib.asynccontextmanager
@@ -56,11 +58,11 @@ async def start_up():
     )
     for work, (seconds, size), longest, largest in (
         ("31 panels", plant, 1.6, 1.4),
-        ("One panel, web: off", small, 0.6, 1.0),
+        ("One panel, web: off", small, None, 1.0),  # Its start lies within the noise of any target.
     ):
         ratio = seconds / their_seconds
         figure = f"{seconds:.2f} s, {ratio:.2f} times a one-variable server's"
-        report(f"{work}: start", figure, longest, ratio <= longest)
+        report(f"{work}: start", figure, longest, longest is None or ratio <= longest)
         ratio = size / their_size
         figure = f"{size / MB:.0f} MB, {ratio:.2f} times"
         report(f"{work}: memory", figure, largest, ratio <= largest)
@@ -71,6 +73,29 @@ async def _run(file):
     async with started("run", file) as process:
         await process.says("opc.tcp", timeout=300)
         yield process
+
+
+async def smallest_file():
+    """Both make a new certificate, and run from compiled files."""
+    release = RELEASES[-1]
+    runs = {"now": [], release: []}
+    with Devices() as devices, tempfile.TemporaryDirectory() as old_code:
+        if not extract(release, old_code):
+            return report("The five-line file", f"skipped, since this clone lacks {release}")
+        folders = {"now": Path(__file__).parents[1], release: old_code}
+        for folder in folders.values():
+            compileall.compile_dir(Path(folder) / "opcua_bridge", quiet=1)
+        for _ in range(15):
+            for name, folder in folders.items():
+                with rig.config_file(devices.ports, writable=[]) as file:
+                    starting = started("run", file, program=PROGRAM, cwd=folder)
+                    runs[name].append(await _start(starting))
+    seconds, size = map(statistics.median, zip(*runs["now"], strict=True))
+    old_seconds, old_size = map(statistics.median, zip(*runs[release], strict=True))
+    figure = f"{seconds:.2f} s, {seconds / old_seconds:.2f} times that of {release}"
+    report("The five-line file: start", figure, 1, seconds <= old_seconds)
+    figure = f"{size / MB:.1f} MB, {size / old_size:.3f} times"
+    return report("The five-line file: memory", figure, 1, size <= old_size)
 
 
 async def templates():
@@ -345,4 +370,4 @@ async def idle():
         report(f"Idle, stations: {stations}", figure, "1%", share < 0.01, bare=f"{floor:.2%}")
 
 
-ALL = start_up, templates, many_lines, many_items, outage, crawl, ten_times, idle
+ALL = start_up, smallest_file, templates, many_lines, many_items, outage, crawl, ten_times, idle
