@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import re
+import signal
 import sqlite3
 from datetime import UTC, datetime
 
@@ -15,6 +16,8 @@ from opcua_bridge.storage.database import has_table, number
 from tests.kit.certificates import issue, secured
 from tests.kit.client import node, shown, until
 from tests.kit.command import KILL, command
+from tests.kit.http import answer
+from tests.kit.mqtt import JsonSubscriber, Link, Mosquitto, needs_mosquitto
 from tests.kit.needs import posix
 from tests.kit.releases import PROGRAM, RELEASES, extract
 from tests.kit.site import free_port
@@ -112,3 +115,43 @@ async def test_its_state_opens_whole_and_its_interface_stands(site, release):
         assert promised - await interface(web, scada) == set()
     with pytest.raises(ua.UaError):
         await (await secured(site.url, issue("stranger"))).__aenter__()
+
+
+@needs_mosquitto
+@pytest.mark.parametrize("release", ["8574842"], indirect=True)
+async def test_its_alarms_their_events_and_its_queue_open_whole(site, release):
+    broker = await Mosquitto(site).start()
+    seen = await broker.subscribe(JsonSubscriber())
+    link = await Link(broker).start(site.stack)
+    link.state = "down"
+    port = free_port()
+    page = {"url": f"http://127.0.0.1:{port}/"}
+    heat = {"name": "Heat", "address": "D10", "history": True, "alarm": {"high": 100}}
+    await site.configure(web=port, mqtt={"brokers": [link.url]}, tags=[heat])
+
+    async def listed(*, active):
+        content = await answer(site, "alarms", **page)
+        rows = [row for row in content["rows"] if row["quality"] == "Good"]
+        return [row["active"] for row in rows] == [active] and content
+
+    site.panel.memory[10] = 150
+    process = await site.run(cwd=release, program=PROGRAM)
+    await until(lambda: listed(active=True))
+    site.panel.memory[10] = 50
+    before = await until(lambda: listed(active=False))
+    trend = await answer(site, "trend?station=Press1&name=Heat", **page)
+    assert (await process.end(signal.SIGTERM)).code == 0
+
+    link.state = "up"
+    site.panel.memory[10] = 60
+    await site.run()
+    after = await until(lambda: listed(active=False))
+    assert keys(before) <= keys(after)
+    assert keys(trend) <= keys(await answer(site, "trend?station=Press1&name=Heat", **page))
+    assert after["rows"][0]["since"] == before["rows"][0]["since"]
+    assert not after["rows"][0]["acknowledged"]
+    events = (await answer(site, "alarm-history", **page))["rows"]
+    assert [event["active"] for event in events[-2:]] == [False, True]
+    await seen.sees("Press1.Heat", 60)
+    numbers = [value for value in seen.values("Press1.Heat") if isinstance(value, int)]
+    assert list(dict.fromkeys(numbers)) == [150, 50, 60]
