@@ -3,8 +3,6 @@
 import contextlib
 import re
 import shlex
-import shutil
-import sys
 from pathlib import Path
 
 import pytest
@@ -16,13 +14,6 @@ from tests.kit.site import free_port
 
 PAGE = Path(__file__).parents[2] / "docs" / "first-steps.md"
 LEFT_RUNNING = ("simulate", "run")
-
-
-def installed(name):
-    """The tests' python-opcua has commands named like asyncua's, and may have replaced them."""
-    if name.startswith("ua"):
-        return [sys.executable, "-c", f"from asyncua.tools import {name}; {name}()"]
-    return [shutil.which(name, path=Path(sys.executable).parent)]
 
 
 def unshown(process, lines):
@@ -46,11 +37,10 @@ async def test_each_command_prints_what_the_page_shows(tmp_path):
             for step in block.split("$ ")[1:]:
                 typed, *shown = step.splitlines()
                 name, *arguments = shlex.split(typed)
+                assert name == "opcua-bridge"  # pipx and uv install no other command.
                 if arguments[0] == "run":
                     file.write_text(file.read_text("utf-8") + moved, "utf-8")
-                process = await stack.enter_async_context(
-                    started(*arguments, program=installed(name), cwd=tmp_path)
-                )
+                process = await stack.enter_async_context(started(*arguments, cwd=tmp_path))
                 if arguments[0] in LEFT_RUNNING:
                     running[arguments[0]] = process
                     await until(lambda p=process, lines=shown: not unshown(p, lines), 60)

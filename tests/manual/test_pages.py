@@ -11,6 +11,8 @@ def test_every_yaml_block_loads(tmp_path):
     blocks = re.findall(r"(?s)```yaml\n(.*?)```", "".join(PAGES.values()))
     smallest = (ROOT / "config" / "1-smallest.yaml").read_text("utf-8")
     (tmp_path / "press1.csv").write_text("name,address\nFromTable,1\n")
+    (vendors_map,) = re.findall(r"(?s)```csv\n(.*?)```", PAGES[ROOT / "docs" / "how-to.md"])
+    (tmp_path / "map.csv").write_text(vendors_map)
     assert len(blocks) > 5
     for block in blocks:
         (tmp_path / "plant.yaml").write_text(block + smallest * ("lines:" not in block), "utf-8")
