@@ -1,6 +1,6 @@
 """Builds and owns everything that runs: the lines, the servers, history, alarms and MQTT.
 
-The page, the alarms and MQTT are imported only if a file uses them, which keeps the start quick.
+The alarms and MQTT are imported only if a file uses them, which keeps the start quick.
 """
 
 import asyncio
@@ -27,7 +27,7 @@ from opcua_bridge.model.plant import Plant
 from opcua_bridge.storage.state_dir import StateDir
 from opcua_bridge.system.loop import stop
 from opcua_bridge.ua import server as ua_server
-from opcua_bridge.web import command_port
+from opcua_bridge.web import command_port, page
 from opcua_bridge.web.shown import Shown
 
 if TYPE_CHECKING:
@@ -121,10 +121,8 @@ class Bridge:
             endpoint=self.server.url,
         )
         if config.web:
-            from opcua_bridge.web.page import serve as serve_page
-
-            page = serve_page(config.web, self._shown, self._logins, self.spawn)
-            self.web_url = await stack.enter_async_context(page)
+            serving = page.serve(config.web, self._shown, self._logins, self.spawn)
+            self.web_url = await stack.enter_async_context(serving)
 
     async def _open_command_port(self) -> None:
         """Commands need no port of their own if they can only read, and anyone may use the page."""

@@ -7,9 +7,12 @@ from collections.abc import AsyncIterator, Callable
 from aiohttp import web
 from aiohttp.typedefs import Middleware
 
-from opcua_bridge.web import api
+from opcua_bridge.access.logins import Logins
+from opcua_bridge.config.settings import WebSettings
+from opcua_bridge.web import api, page_routes
 from opcua_bridge.web.api.request import SHOWN
 from opcua_bridge.web.api.tickets import TICKETS, Tickets
+from opcua_bridge.web.gate import Gate
 from opcua_bridge.web.key_gate import KeyGate
 from opcua_bridge.web.shown import Shown
 
@@ -18,7 +21,7 @@ LARGEST_REQUEST = 512 * 1024  # bytes
 _IDLE = 30.0  # A connection may stay open this many seconds with no request.
 
 
-def with_routes(shown: Shown, gate: Middleware) -> web.Application:
+def _with_routes(shown: Shown, gate: Middleware) -> web.Application:
     app = web.Application(middlewares=[gate], client_max_size=LARGEST_REQUEST)
     app[SHOWN] = shown
     app[TICKETS] = Tickets()
@@ -26,8 +29,14 @@ def with_routes(shown: Shown, gate: Middleware) -> web.Application:
     return app
 
 
+def for_page(shown: Shown, settings: WebSettings, logins: Logins) -> web.Application:
+    app = _with_routes(shown, Gate(settings, logins).check)
+    app.add_routes(page_routes.ROUTES)
+    return app
+
+
 def for_commands(shown: Shown, secret: str) -> web.Application:
-    return with_routes(shown, KeyGate(secret, shown.plant).check)
+    return _with_routes(shown, KeyGate(secret, shown.plant).check)
 
 
 @contextlib.asynccontextmanager

@@ -1,28 +1,23 @@
-"""The listener of the status page, with its files and its metrics."""
+"""The listener of the status page."""
 
 import asyncio
 import contextlib
 import logging
 import ssl
 from collections.abc import AsyncIterator, Callable
-from importlib import resources
-
-from aiohttp import web
+from typing import TYPE_CHECKING
 
 from opcua_bridge.access.logins import Logins
 from opcua_bridge.config.settings import HostPort, KeyPair, WebSettings
 from opcua_bridge.model.errors import Failure, cannot_listen
 from opcua_bridge.system.loop import Spawn, watch_listener
-from opcua_bridge.web import application
-from opcua_bridge.web.api.request import SHOWN
-from opcua_bridge.web.gate import Gate
+from opcua_bridge.web.connections import Connections
 from opcua_bridge.web.shown import Shown
-from opcua_bridge.web.visitor import user_of
+
+if TYPE_CHECKING:
+    from aiohttp.web import Application
 
 log = logging.getLogger(__name__)
-
-_CONTENT_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
-_STATIC = resources.files("opcua_bridge.web") / "static"
 
 
 @contextlib.asynccontextmanager
@@ -34,10 +29,16 @@ async def serve(
 ) -> AsyncIterator[str | None]:
     """Serve the page. Yields its URL, or None if its default port is taken."""
     tls = _tls(settings.keys) if settings.keys else None
+
+    def application() -> "Application":
+        from opcua_bridge.web.application import for_page
+
+        return for_page(shown, settings, logins)
+
     async with contextlib.AsyncExitStack() as cleanup:
-        app = _application(settings, shown, logins)
-        new_handler = await cleanup.enter_async_context(application.running(app))
-        listener = await _listen(settings, new_handler, tls)
+        connections = Connections(application, spawn)
+        cleanup.push_async_callback(connections.close)
+        listener = await _listen(settings, connections.new, tls)
         if not listener:
             yield None
             return
@@ -47,17 +48,6 @@ async def serve(
         scheme = "https" if tls else "http"
         port = listener.sockets[0].getsockname()[1]
         yield f"{scheme}://{HostPort(settings.address.host, port)}/"
-
-
-def _application(settings: WebSettings, shown: Shown, logins: Logins) -> web.Application:
-    app = application.with_routes(shown, Gate(settings, logins).check)
-    for file in _STATIC.iterdir():
-        if file.name.endswith((".css", ".js")):
-            app.router.add_get(f"/{file.name}", _static_file)
-    app.router.add_get("/", _static_file)
-    app.router.add_get("/metrics", _metrics)
-    app.router.add_get("/healthz", _alive)
-    return app
 
 
 async def _listen(
@@ -74,28 +64,6 @@ async def _listen(
             raise failure from None
         log.warning("There is no status page: %s", failure)
         return None
-
-
-async def _static_file(request: web.Request) -> web.Response:
-    name = request.path.removeprefix("/") or "index.html"
-    extension = name.rpartition(".")[2]
-    text = (_STATIC / name).read_text("utf-8")
-    return web.Response(text=text, content_type=_CONTENT_TYPES[extension])
-
-
-async def _metrics(request: web.Request) -> web.Response:
-    # Prometheus' library takes time and memory, so it is loaded only when someone asks.
-    from opcua_bridge.web.metrics import render
-
-    shown = request.app[SHOWN]
-    body = render(shown.plant, user_of(request), len(shown.clients()))
-    content_type = "text/plain; version=0.0.4; charset=utf-8"
-    return web.Response(body=body, headers={"Content-Type": content_type})
-
-
-async def _alive(request: web.Request) -> web.Response:
-    """Say only that the bridge is running, since restarting it would not bring a panel back."""
-    return web.Response(text="ok\n")
 
 
 def _tls(keys: KeyPair) -> ssl.SSLContext:

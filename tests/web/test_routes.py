@@ -1,5 +1,6 @@
 import asyncio
 import base64
+import errno
 import json
 import socket
 import ssl
@@ -13,6 +14,7 @@ from opcua_bridge.config.settings import HostPort
 from opcua_bridge.model.errors import Failure
 from opcua_bridge.simulator.bus import Bus
 from opcua_bridge.simulator.devices import Panel
+from opcua_bridge.web import connections
 from tests.kit.certificates import issue
 from tests.kit.client import until
 from tests.kit.passwords import quick_hash
@@ -156,3 +158,19 @@ async def test_the_alarms_of_a_station_are_listed_only_for_those_who_may_read_it
     assert "Press1.Door" in text
     _, text = await get(site, "api/alarms", f"viewer:{PASSWORD}")
     assert json.loads(text) == {"total": 0, "rows": [], "disabled": []}
+
+
+async def test_a_visitor_who_comes_while_no_file_can_be_opened_does_not_end_the_bridge(
+    site, monkeypatch, caplog
+):
+    def refuse(name):
+        raise OSError(errno.EMFILE, "Too many open files")
+
+    await site.start(web=WEB)
+    with monkeypatch.context() as patch:
+        patch.setattr(connections.importlib, "import_module", refuse)
+        with pytest.raises(aiohttp.ClientError):
+            await get(site, "healthz")
+    assert caplog.text.count("cannot be served for now") == 1
+    answers = await asyncio.gather(*(get(site, "healthz") for _ in range(5)))
+    assert answers == [(200, "ok\n")] * 5
