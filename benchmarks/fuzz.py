@@ -4,6 +4,7 @@ Usage: python -m benchmarks.fuzz SECONDS [TARGET]. A finding is left in the temp
 """
 
 import contextlib
+import functools
 import shutil
 import subprocess
 import sys
@@ -13,9 +14,11 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["opcua_bridge"]):
+    from opcua_bridge.commissioning.recipe import read_recipe
     from opcua_bridge.config import ConfigError, load_config
     from opcua_bridge.devices.modbus_addresses import ModbusAddresses
     from opcua_bridge.devices.top import PanelAddresses
+    from opcua_bridge.model.errors import InputError
     from opcua_bridge.mqtt import primary_host, protobuf
     from opcua_bridge.protocols import m2i, modbus_ascii, modbus_rtu, modbus_tcp
     from opcua_bridge.protocols.messages import Data, Garbled, Noise, Read, Refusal, Write
@@ -25,6 +28,24 @@ KEPWARE = (
     b"Tag Name,Address,Data Type,Client Access,Scan Rate,Scaling,Raw Low,Raw High,Scaled Low,"
     b"Scaled High,Negate Value\nA,D1 [4],Word Array,RO,100,Linear,0,9,0,1,1\nB,D3.16H,String,R/W\n"
 )
+RECIPE_PLANT = """
+lines:
+  - port: x
+    stations:
+      - name: P
+        station: 1
+        writable: [0-9]
+        tags:
+          - {name: F, address: 10, type: float32, scale: 0.1, access: rw}
+          - {name: T, address: 20, type: string, length: 5, count: 2, access: rw}
+          - {name: B, address: 30.01, states: {0: Low, 1: High}, access: rw}
+          - {name: N, address: 40, type: bcd32, range: [0, 99], access: rw}
+"""
+RECIPES = [
+    b'[{"name": "P.D1", "value": 7, "unit": null, "quality": "Good"}, {"name": "F", "value": 1e3}]',
+    b'[{"name": "T", "value": ["a", "b"]}, {"name": "B", "value": true}]',
+    b'[{"name": "T", "value": "a, b"}, {"name": "N", "value": "0x10"}]',
+]
 MEANINGS = (
     b"name,address,type,width,states,invalid,clamp,low,high,alarm_when,alarm_high,alarm_deadband\n"
     b"A,D1.04,,4,0=Off; 1=On; 0x5=Fault,,,,,Fault,,\nB,D2,int16,,,32767,both,0,9,,5,1\n"
@@ -102,6 +123,20 @@ def fuzz_table(data, folder):
     )
 
 
+@functools.cache
+def _plant_for_recipes(folder):
+    (folder / "plant.yaml").write_text(RECIPE_PLANT)
+    return load_config(folder / "plant.yaml")
+
+
+def fuzz_recipe(data, folder):
+    (folder / "recipe.json").write_bytes(data)
+    with contextlib.suppress(InputError):
+        for write in read_recipe(_plant_for_recipes(folder), folder / "recipe.json"):
+            assert write.tag.writable
+            assert all(0 <= word <= 0xFFFF for word in write.change.words), write.shown
+
+
 def fuzz_sparkplug(data, folder):
     assert not protobuf.asks_rebirth(data) or protobuf.REBIRTH.encode() in data
     primary_host.host_state(data)
@@ -131,6 +166,7 @@ TARGETS = {
     ),
     "config": (fuzz_config, [path.read_bytes() for path in EXAMPLES.glob("*.yaml")]),
     "table": (fuzz_table, [(EXAMPLES / "mixer1.csv").read_bytes(), KEPWARE, MEANINGS]),
+    "recipe": (fuzz_recipe, RECIPES),
     "sparkplug": (
         fuzz_sparkplug,
         [
