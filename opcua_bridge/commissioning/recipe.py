@@ -16,6 +16,7 @@ MOST_VALUES = 20_000
 MOST_MISTAKES_SHOWN = 20
 
 _SHAPE = 'a list such as [{"name": "Press1.Setpoint", "value": 80}], which `read --json` prints'
+_KEPT_AT_EACH_END = 200  # characters
 _END_OF_DOS_FILE = "\x1a"
 
 
@@ -48,13 +49,20 @@ def read_recipe(config: Config, path: Path) -> list[CheckedWrite]:
             if writes.setdefault(write.name, write).value != write.value:
                 raise InputError(f"{write.name} has another value earlier in the file; keep one")
         except InputError as error:
-            mistakes.append(f"{path}, value {number}: {error}")
+            mistakes.append(f"{path}, value {number}: {_shortened(str(error))}")
         if len(mistakes) == MOST_MISTAKES_SHOWN:
             mistakes.append("The rest of the file was not checked.")
             break
     if mistakes:
         raise InputError("\n".join([*mistakes, "Nothing was written."]))
     return list(writes.values())
+
+
+def _shortened(mistake: str) -> str:
+    """A mistake quotes the file, whose texts may have any length. Its cause stands at the end."""
+    if len(mistake) <= 2 * _KEPT_AT_EACH_END:
+        return mistake
+    return f"{mistake[:_KEPT_AT_EACH_END]}...{mistake[-_KEPT_AT_EACH_END:]}"
 
 
 def _write_for(config: Config, entry: object) -> CheckedWrite:

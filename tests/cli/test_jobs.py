@@ -121,6 +121,7 @@ async def test_after_ctrl_c_a_recipe_says_which_value_is_in_doubt(site):
         ('{"D5": 1}', "must be a list"),
         ("[" * 100_000, "must be a list"),
         (json.dumps([0] * 20_001), "more than 20,000"),
+        (json.dumps([{"name": "D5", "value": "x" * 9999}]), r"'x{1,200}\.\.\.x{1,200}' is not a"),
         ('[{"name": "D5"}]', 'needs a "name" and a "value"'),
         ('[{"name": "D5", "value": 1, "name": "D6", "value": 2}]', '"name" twice'),
         ('[{"name": "D5", "value": 1}, {"name": "D0005", "value": 2}]', "another value earlier"),
