@@ -181,7 +181,7 @@ def test_rejected_certificates_do_not_fill_the_disk(tmp_path):
     assert len(trust_list.listed()) == trust.MOST_REJECTED
 
 
-async def test_a_session_must_present_the_channels_certificate_and_uri(site):
+async def test_a_session_must_present_the_channels_certificate_and_uri(site, caplog):
     await site.start(server=ENCRYPTED)
     put(site, "trusted", "client.der", (pair := issue("client")).der)
     scada = await channel(site, await secured(site.url, pair))
@@ -196,6 +196,7 @@ async def test_a_session_must_present_the_channels_certificate_and_uri(site):
         await scada.ask(
             "CreateSession", **{**asked, "ClientDescription": ua.ApplicationDescription("urn:else")}
         )
+    assert f"its certificate, which has {URI}" in caplog.text
     scada.socket.authentication_token = (
         await scada.ask("CreateSession", **asked)
     ).AuthenticationToken

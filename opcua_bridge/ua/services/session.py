@@ -26,6 +26,8 @@ from opcua_bridge.ua.status import Refused, Status
 _LONGEST_NAME = 200
 _DEFAULT_TIMEOUT = 60.0
 
+_LONGEST_QUOTE = 200  # characters from a client, in the log
+
 
 class SessionServices:
     def __init__(
@@ -87,7 +89,9 @@ class SessionServices:
             raise Refused(Status.BadNonceInvalid, "its nonce is too short")
         uris = application_uris(x509.load_der_x509_certificate(certificate))
         if parameters.ClientDescription.ApplicationUri not in uris:
-            raise Refused(Status.BadCertificateUriInvalid, "its URI is not that of its certificate")
+            named = ", ".join(uris)[:_LONGEST_QUOTE] or "none"
+            reason = f"its URI is not that of its certificate, which has {named}"
+            raise Refused(Status.BadCertificateUriInvalid, reason)
 
     def _new_session(self, channel: Channel, parameters: ua.CreateSessionParameters) -> Session:
         client = parameters.ClientDescription
