@@ -142,7 +142,8 @@ def _print_requests(line: Record, shows_each: bool) -> None:
         print_table(rows, indent="    ")
     else:
         print(f"  Requests, if clients subscribe to all that is listed: {len(requests):,}")
-    print(f"  Cycle time {line['cycle_ms']:g} ms, load {line['load']:.0%}, plus turnarounds")
+    figures = f"Cycle time {line['cycle_ms']:g} ms, load {line['load']:.0%}"
+    print(f"  {figures}, plus the time that the devices take to answer")
 
 
 def _names(stations: list[Record]) -> str:

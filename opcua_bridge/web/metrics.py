@@ -31,7 +31,7 @@ _LINE_METRICS = (
 )
 _STATION_METRICS = (
     _Spec(Gauge, "connected", "connected", "1 while the station answers"),
-    _Spec(Gauge, "response_seconds", "response_time", "The station's turnaround"),
+    _Spec(Gauge, "response_seconds", "response_time", "The time that it takes to answer"),
     _Spec(Counter, "requests", "requests", "Requests to the station"),
     _Spec(Counter, "timeouts", "timeouts", "Requests that got no reply in time"),
     _Spec(Counter, "checksum_errors", "checksum_errors", "Frames with a wrong checksum"),
