@@ -4,5 +4,5 @@ The interface is the `opcua-bridge` command, its configuration and the NodeIds. 
 only what this module exports; the subpackages may change in any release.
 """
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["__version__"]
