@@ -194,7 +194,7 @@ def test_a_period_before_now_may_be_written_in_capitals():
 
 @pytest.mark.parametrize(
     ("every", "expected"),
-    [(None, ["2,10", "2,", "3,30"]), ("2s", ["1,10", "2,", "3,30"])],
+    [(None, ["1,10", "2,10", "2,", "3,30"]), ("2s", ["1,10", "2,", "3,30"])],
 )
 def test_wide_has_a_column_for_each_tag_and_leaves_gaps_empty(tmp_path, capsys, every, expected):
     def row(second, value, status=0):
@@ -210,3 +210,10 @@ def test_wide_has_a_column_for_each_tag_and_leaves_gaps_empty(tmp_path, capsys, 
     header, *lines = capsys.readouterr().out.splitlines()
     assert header == "time,P.Tag,P.B"
     assert [line.partition(",")[2] for line in lines] == expected
+
+
+def test_wide_has_the_standing_values_though_nothing_changed(tmp_path, capsys):
+    path = record(tmp_path, "UInt16", {86_400: 1, 86_409: 2})
+    history(path, ["P.Tag"], "1970-01-02T00:00:02Z", "1970-01-02T00:00:08Z", wide=True)
+    _, line = capsys.readouterr().out.splitlines()
+    assert line.endswith(",1")

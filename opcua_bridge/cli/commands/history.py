@@ -109,9 +109,9 @@ def history(
             of_each_tag = [_rows(store, name, query) for name in stored_names]
             rows = heapq.merge(*of_each_tag, key=lambda row: row.value.time)
             if wide:
-                standing = {name: _standing(store, name, query) for name in stored_names}
-                columns = ["time", *standing]
-                records = _wide_records(rows, standing)
+                columns = ["time", *dict.fromkeys(stored_names)]
+                at_start = _rows_at_start(store, stored_names, query)
+                records = _wide_records(itertools.chain(at_start, rows), stored_names, query)
             else:
                 columns = ["time", "name", "value", "quality"]
                 records = (_record(name, value) for name, value in rows)
@@ -198,24 +198,28 @@ def _rows(store: "HistoryStore", name: str, query: _Query) -> Iterator[_TagValue
             yield _TagValue(name, series.at(start, simple=True))
 
 
-def _standing(store: "HistoryStore", name: str, query: _Query) -> Any:
-    """Return the tag's Good value at the start. A period's row has every tag anyway."""
+def _rows_at_start(store: "HistoryStore", names: list[str], query: _Query) -> list[_TagValue]:
+    """Return the values that stood at the start. A period's row has every tag anyway."""
     from opcua_bridge.history.series import Rules, Series
 
     if query.every:
-        return None
-    series = Series(store, name, Rules(), store.alive())
-    return _good_value(_record(name, series.at(periods.microseconds(query.start), simple=True)))
+        return []
+    start = periods.microseconds(query.start)
+    series = {name: Series(store, name, Rules(), store.alive()) for name in names}
+    return [_TagValue(name, each.at(start, simple=True)) for name, each in series.items()]
 
 
-def _wide_records(rows: Iterator[_TagValue], standing: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Yield one record for each time. A value stands until its tag has another row."""
-    values = dict(standing)
-    for _, together in itertools.groupby(rows, key=lambda row: row.value.time):
-        for name, value in together:
-            record = _record(name, value)
-            values[name] = _good_value(record)
-        yield {"time": record["time"], **values}
+def _wide_records(
+    rows: Iterator[_TagValue], names: list[str], query: _Query
+) -> Iterator[dict[str, Any]]:
+    """Yield a record for each printed time at which a cell changes, or else for each period."""
+    values: dict[str, Any] = dict.fromkeys(names)
+    records = (_record(name, value) for name, value in rows)
+    for when, together in itertools.groupby(records, key=lambda record: record["time"]):
+        changed = values | {record["name"]: _good_value(record) for record in together}
+        if query.every or changed != values:
+            yield {"time": when, **changed}
+        values = changed
 
 
 def _good_value(record: dict[str, Any]) -> Any:
