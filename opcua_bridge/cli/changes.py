@@ -24,7 +24,9 @@ async def guide(finder: "ChangeFinder", seconds: float) -> None:
     await _until(lambda: finder.has_read_all)
     one_pass = finder.first_pass
     if finder.is_learning:
-        await asyncio.sleep(max(seconds, LEARNING_PASSES * one_pass))
+        remaining = max(seconds, LEARNING_PASSES * one_pass)
+        warn(f"All is read once. Learning takes {remaining:.0f} s more.")
+        await asyncio.sleep(remaining)
     finder.is_learning = False
     if finder.muted:
         names = [str(target) for target in finder.muted]
