@@ -11,6 +11,7 @@ from opcua_bridge.config.problems import Unreadable
 from opcua_bridge.config.text import read_bytes
 from opcua_bridge.model.errors import InputError
 from opcua_bridge.model.reading import Rejected
+from opcua_bridge.model.register_scale import RegisterScaled
 
 MOST_VALUES = 20_000
 MOST_MISTAKES_SHOWN = 20
@@ -18,6 +19,8 @@ MOST_MISTAKES_SHOWN = 20
 _SHAPE = 'a list such as [{"name": "Press1.Setpoint", "value": 80}], which `read --json` prints'
 _KEPT_AT_EACH_END = 200  # characters
 _END_OF_DOS_FILE = "\x1a"
+
+_Word = tuple[str, int]  # with the name of its station
 
 
 def checked(config: Config, target: StationTag, given: object) -> CheckedWrite:
@@ -42,12 +45,14 @@ def _how_to_open(config: Config, target: StationTag) -> str:
 def read_recipe(config: Config, path: Path) -> list[CheckedWrite]:
     """Check a whole recipe against the file. Raises InputError, which names every mistake."""
     writes: dict[str, CheckedWrite] = {}
+    scaled_by: dict[_Word, CheckedWrite] = {}  # the writes so far whose scale is in a register
     mistakes: list[str] = []
     for number, entry in enumerate(_entries(path), 1):
         try:
             write = _write_for(config, entry)
             if writes.setdefault(write.name, write).value != write.value:
                 raise InputError(f"{write.name} has another value earlier in the file; keep one")
+            _check_scales(write, scaled_by)
         except InputError as error:
             mistakes.append(f"{path}, value {number}: {_shortened(str(error))}")
         if len(mistakes) == MOST_MISTAKES_SHOWN:
@@ -56,6 +61,17 @@ def read_recipe(config: Config, path: Path) -> list[CheckedWrite]:
     if mistakes:
         raise InputError("\n".join([*mistakes, "Nothing was written."]))
     return list(writes.values())
+
+
+def _check_scales(write: CheckedWrite, scaled_by: dict[_Word, CheckedWrite]) -> None:
+    """A scale that is written after its value would make another value of it."""
+    start = write.change.start
+    for word in range(start, start + len(write.change.words)):
+        earlier = scaled_by.get((write.station, word))
+        if earlier:
+            raise InputError(f"{write.name} is the scale of {earlier.name}; put it before that")
+    if isinstance(write.tag.codec, RegisterScaled):
+        scaled_by.setdefault((write.station, write.tag.codec.scale_at), write)
 
 
 def _shortened(mistake: str) -> str:
