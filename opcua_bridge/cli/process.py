@@ -20,8 +20,11 @@ def on_signals(names: tuple[str, ...], action: Callable[[], None]) -> None:
             signal.signal(number, lambda *_: loop.call_soon_threadsafe(action))
 
 
-def stop_signal() -> asyncio.Future[None]:
-    """Return a future that is done once the process is asked to stop."""
+def stop_signal(*, on_hangup: bool = False) -> asyncio.Future[None]:
+    """Return a future that is done once the process is asked to stop.
+
+    With `on_hangup`, a terminal that closes asks that too, unless `nohup` has been used.
+    """
     stop: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
     def ask_to_stop() -> None:
@@ -29,6 +32,9 @@ def stop_signal() -> asyncio.Future[None]:
             stop.set_result(None)
 
     on_signals(("SIGINT", "SIGTERM", "SIGBREAK"), ask_to_stop)
+    hangup = getattr(signal, "SIGHUP", None)
+    if on_hangup and hangup and signal.getsignal(hangup) != signal.SIG_IGN:
+        on_signals(("SIGHUP",), ask_to_stop)
     return stop
 
 

@@ -16,6 +16,7 @@ from opcua_bridge.cli.output import (
     print_table,
     printable,
     typed_password,
+    warn,
 )
 from opcua_bridge.model.errors import Failure, InputError
 from opcua_bridge.model.pacing import together
@@ -91,7 +92,7 @@ async def _until_done_or_stopped(delivery: "Delivery", user: str | None) -> None
     login = (lambda: (user, password)) if user else None
 
     async def stopped() -> None:
-        await process.stop_signal()
+        await process.stop_signal(on_hangup=True)
 
     await together(delivery.run(login), stopped())
 
@@ -101,6 +102,8 @@ def _print_one(write: "CheckedWrite", outcome: "Outcome", as_json: bool) -> None
         print_json(_record(write, outcome))
     else:
         print(f"{printable(write.name)}  {outcome.quality.name}")
+    if outcome.written and write.shown != write.tag.shown(write.value):
+        warn(f"The device has it as {write.shown}, which is the nearest that it can hold.")
 
 
 def _print_recipe(writes: "list[CheckedWrite]", outcomes: "list[Outcome]", as_json: bool) -> None:
