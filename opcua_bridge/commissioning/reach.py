@@ -39,6 +39,6 @@ async def stations_or_bridge(
 
 def how_to_reach(config: Config) -> str:
     return (
-        "To ask a running bridge, give the file that it runs, as a user who may read "
-        f"{config.server.state_dir}."
+        "To ask a running bridge, give the file that it runs, as a user who may read the folder "
+        f"{config.server.state_dir.absolute()}. With --user, its status page must be on."
     )

@@ -2,8 +2,12 @@
 
 Neighbours go together, so that a number in two raw words arrives whole. After a failure nothing
 more is sent, since a recipe's last value may be the one that starts the machine.
+
+The first write must be sent soon after the command began, and each later one soon after the step
+before it. So nothing goes out when a bridge, or this command, wakes from a pause.
 """
 
+import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -29,6 +33,7 @@ if TYPE_CHECKING:
     from opcua_bridge.commissioning.running import Login, RunningBridge
 
 NOT_SENT = refused(Quality.BadOperationAbandoned, "the command stopped before it")
+_TOO_LATE = refused(Quality.BadTimeout, "the bridge or this command stood still for too long")
 _UNANSWERED = in_doubt("the command ended before the answer came")
 
 Run = list[int]  # the places of writes that go together
@@ -47,10 +52,20 @@ class Delivery:
         self._audit = audit
         self._station_names = dict.fromkeys(write.station for write in writes)
         self._runs = _runs_of(config, writes)
+        self._progressed_at = 0.0
 
     async def run(self, login: "Login | None") -> None:
         """Raises InputError or Failure if the stations cannot be reached."""
-        async with self._target(login) as target:
+        self._progressed_at = asyncio.get_running_loop().time()
+        async with contextlib.AsyncExitStack() as stack:
+            try:
+                async with asyncio.timeout(LONGEST_WRITE_WAIT):
+                    target = await stack.enter_async_context(self._target(login))
+            except TimeoutError:
+                raise Failure(
+                    "Nothing was written, since neither the port nor a running bridge answered "
+                    f"within {LONGEST_WRITE_WAIT:g} s."
+                ) from None
             if isinstance(target, dict):
                 await self._send_directly(target)
             else:
@@ -74,33 +89,53 @@ class Delivery:
 
     async def _send_directly(self, stations: dict[str, Station]) -> None:
         for run in self._runs:
+            if self._gives_up_at(run):
+                return
             station = stations[self._writes[run[0]].station]
             changes = [self._writes[place].change for place in run]
             self._settle(run, [_UNANSWERED] * len(run))
             try:
-                qualities = await station.write(changes, LONGEST_WRITE_WAIT)
+                qualities = await station.write(changes, LONGEST_WRITE_WAIT - self._waited)
                 self._settle(run, outcomes_of(station, qualities))
             finally:
                 self._record(run)
             if not self._is_written(run):
                 return
+            self._note_progress()
 
     async def _send_through(self, bridge: "RunningBridge") -> None:
         """The bridge may run another version of the file, so it checks all before any is sent."""
         for name in self._station_names:
             bridge.require_station(name)
         if len(self._runs) > 1:
-            tickets = [await self._ticket_for(bridge, run) for run in self._runs]
-            if not all(tickets):
-                return
+            for run in self._runs:
+                if not await self._ticket_for(bridge, run):
+                    return
+                self._note_progress()
         for run in self._runs:
             # A ticket's time begins to run when it is given, so each run gets a new one.
             ticket = await self._ticket_for(bridge, run)
-            if not ticket:
+            if not ticket or self._gives_up_at(run):
                 return
             await self._send_with(ticket, bridge, run)
             if not self._is_written(run):
                 return
+            self._note_progress()
+
+    @property
+    def _waited(self) -> float:
+        return asyncio.get_running_loop().time() - self._progressed_at
+
+    def _note_progress(self) -> None:
+        """A step that has taken too long is no progress, and the next write is then too late."""
+        if self._waited < LONGEST_WRITE_WAIT:
+            self._progressed_at = asyncio.get_running_loop().time()
+
+    def _gives_up_at(self, run: Run) -> bool:
+        is_too_late = self._waited >= LONGEST_WRITE_WAIT
+        if is_too_late:
+            self._settle(run, [_TOO_LATE] * len(run))
+        return is_too_late
 
     async def _ticket_for(self, bridge: "RunningBridge", run: Run) -> str | None:
         """Have the bridge check a run. Returns None if it refuses one of its writes."""
@@ -115,10 +150,11 @@ class Delivery:
         from opcua_bridge.commissioning.running import NoAnswer
 
         self._settle(run, [_UNANSWERED] * len(run))
+        request = {**self._request_for(run), "ticket": ticket, "waited": self._waited}
         try:
-            answer = await bridge.post("write", {**self._request_for(run), "ticket": ticket})
+            answer = await bridge.post("write", request)
         except NoAnswer:
-            outcomes = [in_doubt("the running bridge has stopped answering")] * len(run)
+            outcomes = [in_doubt("no answer has come from the running bridge")] * len(run)
         except Failure as refusal:
             outcomes = [NOT_SENT._replace(reason=str(refusal).rstrip(". \n"))] * len(run)
         else:

@@ -34,6 +34,8 @@ class _Writes(Body):
     station: str
     writes: Annotated[list[_Write], Field(min_length=1, max_length=MOST_AT_ONCE)]
     ticket: str = ""
+    # The sender has waited this many seconds for its ticket, which count against the write.
+    waited: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0.0
 
     @property
     def orders(self) -> list[WriteOrder]:
@@ -63,9 +65,10 @@ async def check_writes(request: web.Request) -> web.Response:
 async def write(request: web.Request) -> web.Response:
     person = _person(request)
     body = await body_of(request, _Writes)
-    began = request.app[TICKETS].use(body.ticket)
-    if began is None:
+    issued_at = request.app[TICKETS].use(body.ticket)
+    if issued_at is None:
         raise web.HTTPConflict(text="The ticket is unknown or used. Get one from /api/check-write.")
+    began = issued_at - body.waited
     # The sender may have hung up behind this request. One turn of the loop shows that.
     await asyncio.sleep(0)
     if not request.transport or request.transport.is_closing():
