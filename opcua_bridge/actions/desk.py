@@ -39,7 +39,7 @@ class Person(NamedTuple):
 class WriteOrder(NamedTuple):
     name: str  # as in the NodeId, after the station's name
     value: object  # as typed, or from JSON
-    layout: str | None = None  # what the sender's own file says of the tag, if it has a file
+    layout: str | None = None  # what the sender takes the tag to be
 
 
 @dataclass(slots=True)
@@ -148,7 +148,7 @@ class Desk:
             raise Rejected(Quality.BadUserAccessDenied, f"{user} may not write to {station}")
         layout = entry.catalog.layout_of(tag)
         if order.layout not in (None, layout):
-            reason = f"the running bridge has it as {layout}, and the file as {order.layout}"
+            reason = f"the running bridge has it as {layout}, and not as {order.layout}"
             raise Rejected(Quality.BadConfigurationError, reason)
         return check_write(station, tag, order.value)
 

@@ -6,6 +6,7 @@ import functools
 from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from typing import TYPE_CHECKING
 
+from opcua_bridge.commissioning.layouts import LayoutCheck
 from opcua_bridge.commissioning.names import StationTag
 from opcua_bridge.commissioning.reach import stations_or_bridge
 from opcua_bridge.config import Config
@@ -34,6 +35,7 @@ class TagReader:
         self._login = login
         self._warn = warn
         self._station_names = dict.fromkeys(target.station for target in targets)
+        self._layouts = LayoutCheck(config, targets, warn)
         self._last_warnings: dict[str, str] = {}  # by station
 
     async def read(self) -> list[Reading]:
@@ -102,6 +104,7 @@ class TagReader:
 
     async def _ask_bridge(self, bridge: "RunningBridge") -> list[Reading]:
         readings = await bridge.read(self._targets)
+        await self._layouts.check(bridge)
         for name in self._station_names:
             status = bridge.station(name)
             if status:

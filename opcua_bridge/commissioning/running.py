@@ -115,7 +115,6 @@ class RunningBridge:
 
     async def read(self, targets: Sequence[StationTag]) -> list[Reading]:
         """Get the tags' words and decode them here, so that any type can be read. Keeps order."""
-        self.status = await self.get("status")
         readings: list[Reading] = []
         for batch in _batches(targets):
             station = batch[0].station
@@ -124,6 +123,10 @@ class RunningBridge:
             query = ",".join(f"{span.start}:{span.length}:{span.unit}" for span in spans)
             rows = await self.get("words", station=station, spans=query)
             readings += map(_decoded, batch, rows)
+        # The status comes last, so that it shows any reload which these values are from.
+        self.status = await self.get("status")
+        for station in {target.station for target in targets}:
+            self.require_station(station)
         return readings
 
     async def get(self, route: str, **query: str) -> Any:

@@ -117,8 +117,17 @@ class Catalog:
         return self.addresses.name(self.address_of(tag))
 
     def layout_of(self, tag: Tag) -> str:
-        """Say where a tag's value lies, and how it is coded, as in `D0010 int16 * 0.1`."""
-        return f"{self.spelt(tag)} {tag.codec}"
+        """Say where a tag's value lies and what it means, as in `D0010 int16 * 0.1 °C`.
+
+        Two files that give a tag the same layout read and write it alike.
+        """
+        states = "; ".join(f"{number}={name}" for number, name in tag.states)
+        parts = [self.spelt(tag), self.coding_of(tag), tag.unit, states]
+        return " ".join(part for part in parts if part)
+
+    def coding_of(self, tag: Tag) -> str:
+        """Return its type as the device has it. One that the model brings has only OPC UA's."""
+        return str(tag.codec) if self.spelt(tag) else tag.type_name
 
     @cached_property
     def opens_writing(self) -> bool:

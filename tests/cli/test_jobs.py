@@ -1,5 +1,6 @@
 """An engineer's jobs while the bridge runs: a setpoint, a recipe, an alarm."""
 
+import asyncio
 import json
 import logging
 import os
@@ -7,12 +8,15 @@ import signal
 
 import pytest
 
+from opcua_bridge.commissioning import writing
 from opcua_bridge.commissioning.recipe import read_recipe
 from opcua_bridge.config import load_config
-from opcua_bridge.model.errors import InputError
+from opcua_bridge.model.errors import Failure, InputError
+from opcua_bridge.protocols.messages import Write
 from opcua_bridge.simulator.bus import Bus
 from tests.kit.client import until
 from tests.kit.command import command, started
+from tests.kit.needs import posix
 from tests.kit.site import TAGS, free_port, writes
 from tests.ua.test_security import PASSWORD, USERS
 
@@ -81,7 +85,7 @@ async def test_nothing_of_a_recipe_is_sent_if_the_bridge_runs_another_file(site)
     file = recipe_file(site, {"D5": 1, "Oven.Setpoint": 2})
     ended = await command("write", site.file, "--from", file)
     assert (ended.code, writes(site.panel)) == (1, [])
-    assert "the running bridge has it as D0200 float32, and the file as D0210" in ended.err
+    assert "the running bridge has it as D0200 float32, and not as D0210" in ended.err
 
 
 @pytest.mark.parametrize("running", [True, False])
@@ -163,3 +167,74 @@ async def test_alarms_are_listed_and_acknowledged(site):
     await site.stop()
     ended = await command("alarms", site.file, "--json")
     assert (ended.code, "No running bridge was found" in ended.err) == (1, True)
+
+
+async def test_watch_stops_when_a_reload_gives_its_tag_another_meaning(site):
+    await site.start(tags=[HEAT, DOOR])
+    await site.configure(tags=[{**HEAT, "scale": 10}, DOOR])
+    async with started("watch", site.file, "가열.온도", "Door") as watching:
+        await watching.says("has Press1.가열.온도 as D0050 uint16 . 0.1 °C. Its value is shown as")
+        await site.reload(tags=[HEAT, {**DOOR, "address": "D52.00"}])
+        ended = await watching.end()
+    assert (ended.code, "A reload has changed Press1.Door" in ended.err) == (1, True)
+
+
+async def test_a_state_that_the_running_bridge_names_otherwise_is_not_written(site):
+    mode = {"name": "Mode", "address": 5, "access": "rw"}
+    await site.start(tags=[{**mode, "states": {0: "Stopped", 1: "Running"}}])
+    await site.configure(tags=[{**mode, "states": {1: "Stopped", 0: "Running"}}])
+    ended = await command("write", site.file, "Mode", "Stopped")
+    assert (ended.code, writes(site.panel)) == (1, [])
+
+
+@posix("SIGSTOP")
+async def test_a_write_does_not_wait_for_a_bridge_that_stands_still(site, monkeypatch):
+    monkeypatch.setattr(writing, "LONGEST_WRITE_WAIT", 0.3)
+    config = load_config(await site.configure())
+    bridge = await site.run()
+    await bridge.says("Press1: connected")
+    delivery = writing.Delivery(config, read_recipe(config, recipe_file(site, {"D5": 1})), print)
+    bridge.process.send_signal(signal.SIGSTOP)
+    asyncio.get_running_loop().call_later(1, bridge.process.send_signal, signal.SIGCONT)
+    with pytest.raises(Failure, match="Nothing was written"):
+        await delivery.run(login=None)
+    await asyncio.sleep(1)
+    assert writes(site.panel) == []
+
+
+async def test_a_recipe_does_not_go_on_after_a_long_silence(site, monkeypatch):
+    await site.start(line={"timeout_ms": 60_000})
+    config = site.bridge.config
+    recipe = read_recipe(config, recipe_file(site, {"D5": 1, "D7": 2}))
+    answer = site.panel.answer
+
+    def answer_and_let_the_time_run_out(request):
+        if isinstance(request, Write):
+            monkeypatch.setattr(writing, "LONGEST_WRITE_WAIT", 0)
+        return answer(request)
+
+    site.panel.answer = answer_and_let_the_time_run_out
+    delivery = writing.Delivery(config, recipe, print)
+    await delivery.run(login=None)
+    assert [outcome.written for outcome in delivery.outcomes] == [True, False]
+    assert writes(site.panel) == [(5, (1,))]
+
+
+async def test_a_recipe_may_not_change_a_scale_after_the_value_that_uses_it(site):
+    heat = {"name": "Heat", "address": 40030, "decimals_at": 40031, "access": "rw"}
+    station = {"model": "modbus", "bits": None, "writable": [40031], "tags": [heat]}
+    config = load_config(await site.configure(**station))
+    with pytest.raises(InputError, match=r"Press1.400031 is the scale of Press1.Heat"):
+        read_recipe(config, recipe_file(site, {"Heat": 25, "40031": 1}))
+    assert len(read_recipe(config, recipe_file(site, {"40031": 1, "Heat": 25}))) == 2
+
+
+@posix("SIGHUP")
+async def test_a_write_is_in_the_log_file_though_its_terminal_has_closed(site):
+    await site.configure(server={"log_file": "bridge.log"}, line={"timeout_ms": 60_000})
+    deliver = site.bus.output
+    site.bus.output = lambda data: not writes(site.panel) and deliver(data)
+    async with started("write", site.file, "Oven.Setpoint", 7) as process:
+        await until(lambda: writes(site.panel))
+        await process.end(signal.SIGHUP)
+    assert "Press1.Oven.Setpoint: BadTimeout" in (site.folder / "bridge.log").read_text()

@@ -82,7 +82,7 @@ async def test_every_tag_is_reached_and_only_those_on_the_screen_are_read(site, 
     await button(page, "Open all").click()
     row = page.get_by_role("listitem").filter(has_text=NAMES[last])
     await scroll_to_the_end(page, row)
-    await expect(row).to_contain_text("D5999 Double123.4 °CGood")
+    await expect(row).to_contain_text("D5999 uint16 * 0.1123.4 °CGood")
     assert await page.get_by_role("listitem").count() < 200
 
     plant.big.requests.clear()

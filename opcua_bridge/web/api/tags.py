@@ -72,6 +72,8 @@ def _row(station: str, catalog: Catalog, name: str) -> dict[str, object]:
         "folder": folder,
         "address": catalog.spelt(tag),
         "type": tag.type_name,
+        "coding": catalog.coding_of(tag),
+        "layout": catalog.layout_of(tag),
         "description": tag.description,
         "history": tag.history,
     }

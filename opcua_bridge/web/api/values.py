@@ -103,6 +103,8 @@ def _value_row(entry: Entry, tag: Tag, reading: Reading) -> dict[str, object]:
         "node_id": f"ns=2;s={entry.station.settings.name}.{tag.name}",
         "address": entry.catalog.spelt(tag),
         "type": tag.type_name,
+        "coding": entry.catalog.coding_of(tag),
+        "layout": entry.catalog.layout_of(tag),
         "unit": tag.unit,
         "description": tag.description,
         "writable": tag.writable,

@@ -79,7 +79,7 @@ export function tagRow(tag, depth, value, mayWrite) {
       { class: "address" },
       el("span", { class: "mono" }, tag.address),
       " ",
-      muted(tag.type),
+      muted(tag.coding),
     ),
     el("span", { class: "value strong" }, value ? valueText(value) : "…"),
     el(

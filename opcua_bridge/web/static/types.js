@@ -84,6 +84,7 @@
  * @property {string} folder
  * @property {string} address
  * @property {string} type
+ * @property {string} coding Its type as the device has it.
  * @property {string} description
  * @property {boolean} history
  */
@@ -94,6 +95,8 @@
  * @property {string} node_id
  * @property {string} address
  * @property {string} type
+ * @property {string} coding
+ * @property {string} layout It differs once a reload has given the tag another meaning.
  * @property {string | null} unit
  * @property {boolean} writable
  * @property {string | null} value

@@ -46,7 +46,7 @@ class WriteDialog {
       "dl",
       {},
       [el("dt", {}, "Tag"), el("dd", { class: "strong" }, `${station}.${tag.name}`)],
-      [el("dt", {}, "Address"), el("dd", {}, `${tag.address} `, muted(tag.type))],
+      [el("dt", {}, "Address"), el("dd", {}, `${tag.address} `, muted(tag.coding))],
       [el("dt", {}, "Old value"), this.#oldValue],
       [el("dt", {}, "New value"), this.#newValue],
     );
@@ -81,7 +81,7 @@ class WriteDialog {
   }
 
   async #review() {
-    const writes = [{ name: this.#tag.name, value: this.#input.value }];
+    const writes = [{ name: this.#tag.name, value: this.#input.value, layout: this.#tag.layout }];
     const request = { station: this.#station, writes };
     const checked = await this.#checked(request);
     if (!checked) return;
@@ -120,12 +120,17 @@ class WriteDialog {
     this.#buttons.replaceChildren(muted("Writing…"));
     const checked = await this.#checked(request);
     // The user may have closed the dialog meanwhile, or the computer may have slept.
-    const isStillWanted = this.#dialog.open && Date.now() - clickedAt < TICKET_TIMEOUT_MS;
+    const waitedMs = Math.max(0, Date.now() - clickedAt);
+    const isStillWanted = this.#dialog.open && waitedMs < TICKET_TIMEOUT_MS;
     if (!checked || !isStillWanted) {
       this.#end(this.#message.textContent || "Nothing was written, since it came too late.");
       return;
     }
-    const failure = await failureOfWrite({ ...request, ticket: checked.ticket });
+    const failure = await failureOfWrite({
+      ...request,
+      ticket: checked.ticket,
+      waited: waitedMs / 1000,
+    });
     if (failure) {
       this.#end(failure);
     } else {
