@@ -215,3 +215,27 @@ async def test_another_sites_page_cannot_make_the_browser_write(site, visit, bro
     ).then((response) => response.status)"""
     assert await own.evaluate(send, body) == 200  # So the ticket was still unused.
     assert len(writes(site.panel)) == 1
+
+
+async def test_a_write_is_refused_if_a_reload_has_moved_its_tag_since_the_review(site, visit):
+    await site.start(**WRITABLE)
+    page = await visit("#station/Press1?q=setpoint")
+    await button(page, "Write").click()
+    dialog = page.get_by_role("dialog")
+    await dialog.get_by_label("New value").fill("1.5")
+    await button(dialog, "Review").click()
+    await expect(button(dialog, "Write")).to_be_enabled()
+    await site.reload(**{**WRITABLE, "tags": [{**TAGS[1], "address": "D0340"}]})
+    await button(dialog, "Write").click()
+    await expect(dialog.get_by_role("alert")).to_contain_text(re.compile("Nothing was.*D0340"))
+    assert writes(site.panel) == []
+
+
+async def test_the_focus_stays_in_the_list_after_an_acknowledgement(site, visit):
+    site.panel.memory[0] = 1
+    await site.start(**WRITABLE)
+    page = await visit("#alarms")
+    await button(page, "Acknowledge").press("Enter")
+    await page.get_by_label("Comment").press("Enter")
+    await expect(page.get_by_role("listitem")).to_contain_text("By anonymous")
+    await expect(page.get_by_role("link", name="Press1.Mode")).to_be_focused()

@@ -35,9 +35,9 @@ export function openAcknowledgeDialog(alarms, done) {
 
   async function submit() {
     message.textContent = await failureOf(alarms, comment.value).catch(explained);
-    done();
     if (message.textContent) return;
     dialog.close();
+    done();
     toast(`Acknowledged ${counted(alarms.length, "alarm")}`);
   }
 

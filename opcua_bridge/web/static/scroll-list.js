@@ -7,6 +7,7 @@ import { el, show } from "./dom.js";
 
 const BLOCK_ROWS = 25;
 const FIRST_GUESS_PX = 40; // for a row
+const ROWS = '[role="listitem"]';
 const CONTROLS = "button, a[href]";
 
 export class ScrollList {
@@ -25,6 +26,7 @@ export class ScrollList {
    * @param {(index: number) => HTMLElement | undefined} rowAt It gives none if it has yet to come.
    */
   show(total, rowAt) {
+    const focused = this.#rows.findIndex((row) => row.contains(document.activeElement));
     this.#resize(total);
     const near = new Set(this.#nearBlocks());
     for (const [number, block] of this.#blocks.entries()) {
@@ -33,6 +35,22 @@ export class ScrollList {
       if (isWanted && rows.every(Boolean)) this.#fill(block, rows);
       else if (block.firstChild) this.#empty(block);
     }
+    if (focused >= 0 && !this.root.contains(document.activeElement)) this.#focusNear(focused);
+  }
+
+  /** The rows that are in the page at present. */
+  get #rows() {
+    return [...this.root.querySelectorAll(ROWS)];
+  }
+
+  /**
+   * The control that had the focus is gone, as Acknowledge is once it has been used.
+   * @param {number} place among the rows that are in the page
+   */
+  #focusNear(place) {
+    const rows = this.#rows;
+    const control = (rows[place] ?? rows.at(-1))?.querySelector(CONTROLS);
+    if (control instanceof HTMLElement) control.focus({ preventScroll: true });
   }
 
   /** The rows that `show` will ask for. */
@@ -111,7 +129,7 @@ function isWithin(element, margin) {
  */
 function moveFocus(event) {
   if (event.key !== "ArrowDown" && event.key !== "ArrowUp") return;
-  const rows = [...event.currentTarget.querySelectorAll('[role="listitem"]')];
+  const rows = [...event.currentTarget.querySelectorAll(ROWS)];
   const present = rows.findIndex((row) => row.contains(event.target));
   const next = rows[event.key === "ArrowDown" ? present + 1 : present - 1];
   const control = next?.querySelector(CONTROLS);
