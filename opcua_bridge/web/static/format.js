@@ -41,10 +41,20 @@ export function byteSize(bytes) {
  * Spell a value with the name of its state, or else with its unit.
  * @param {Value} value
  */
-export function valueText({ value, state, unit }) {
+export function valueText({ value, state, unit, type }) {
   if (value === null) return "–";
   if (state) return `${state} (${value})`;
-  return unit ? `${value} ${unit}` : value;
+  const text = type === "Double" ? withFewerDecimals(value) : value;
+  return unit ? `${text} ${unit}` : text;
+}
+
+/**
+ * A scale such as 100/4095 gives more decimals than any sensor has, or than a column can show.
+ * @param {string} number
+ */
+function withFewerDecimals(number) {
+  const hasMany = /\.\d{7,}$/.test(number);
+  return hasMany ? String(Number(Number(number).toPrecision(9))) : number;
 }
 
 /** @param {number} word its number */

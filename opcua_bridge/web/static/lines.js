@@ -72,7 +72,13 @@ function linePill({ enabled, port_open, overloaded }) {
 
 /** @param {Line} line */
 function load({ busy }) {
-  const meter = el("meter", { value: busy, class: "wide-only", "aria-hidden": "true" });
+  const meter = el("meter", {
+    value: busy,
+    high: 0.9,
+    optimum: 0,
+    class: "wide-only",
+    "aria-hidden": "true",
+  });
   return el(
     "span",
     { class: "whole" },

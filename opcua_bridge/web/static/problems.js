@@ -49,8 +49,9 @@ function ofLine(line) {
   }
   if (line.overloaded) {
     const advice =
-      "Clients ask for more than the wire carries, so all values come more slowly. " +
-      "Ask for longer intervals, or raise the baud rate.";
+      "Clients, history, alarms and MQTT together want more than the wire carries, " +
+      "so all values come more slowly. " +
+      "Raise `poll_ms`, the clients' intervals or the baud rate.";
     problems.push({ tone: "warn", title: `${line.name} is overloaded`, href, advice });
   }
   const withHoles = inService.filter((station) => station.connected && station.unreadable);

@@ -16,6 +16,13 @@ export function tagPicker(pick) {
   const offers = el("div", { class: "offers" });
   const search = searchBox("Add a tag of any station", "", onceAtRest(offer));
 
+  search.onkeydown = (event) => {
+    const first = offers.querySelector("button:enabled");
+    if (!(first instanceof HTMLElement) || event.isComposing) return;
+    if (event.key === "Enter") first.click();
+    if (event.key === "ArrowDown") first.focus();
+  };
+
   async function offer() {
     const text = search.value;
     const content = text.trim()

@@ -125,8 +125,9 @@ function laneGroup(lane, allSeries, scale, top, bottom) {
   const rules = [bottom, ...levels.map(y)].map((each) => `M${LEFT},${each}H${scale.width - RIGHT}`);
   const labels = levels.map((level) => {
     const text = hasStates(first) ? first.spelt(level) : numberText(level);
-    // A long label would leave the chart, so it stands inside.
-    const place = text.length > 8 ? { x: 4, dy: -3 } : { x: LEFT - 8, dy: 4, "text-anchor": "end" };
+    // A long label would leave the chart, so it stands inside. The highest keeps off the title.
+    const inside = { x: 4, dy: y(level) === top ? 13 : -3 };
+    const place = text.length > 8 ? inside : { x: LEFT - 8, dy: 4, "text-anchor": "end" };
     return svg("text", { ...place, y: y(level) }, text);
   });
   const paths = lane.flatMap((series, place) => {
@@ -139,7 +140,7 @@ function laneGroup(lane, allSeries, scale, top, bottom) {
     ];
   });
   const title = svg("text", { class: "unit", x: LEFT, y: top - 9 }, first.tag?.unit || first.name);
-  return svg("g", {}, svg("path", { class: "rule", d: rules.join("") }), title, labels, paths);
+  return svg("g", {}, svg("path", { class: "rule", d: rules.join("") }), title, paths, labels);
 }
 
 /**

@@ -55,6 +55,8 @@ export class Series {
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
       this.problem = error.message;
+      this.periods = [];
+      this.#loadedFor = "";
     }
   }
 
@@ -69,8 +71,18 @@ export class Series {
     const follows = previous && previous.to <= now && now - previous.to < LONGEST_LIVE_PERIOD;
     const value = numberOf(tag);
     const from = follows ? previous.to : now;
+    if (previous && !follows) {
+      this.periods.push({
+        from: previous.to,
+        to: now,
+        low: null,
+        high: null,
+        last: null,
+        gap: true,
+      });
+    }
     this.periods.push({ from, to: now, low: value, high: value, last: value, gap: false });
-    if (this.periods.length > MOST_LIVE_PERIODS) this.periods.shift();
+    this.periods = this.periods.slice(-MOST_LIVE_PERIODS);
   }
 
   /**
