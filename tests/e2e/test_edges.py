@@ -49,7 +49,8 @@ async def test_past_each_limit_it_refuses_and_carries_on(site):
     async with aiohttp.ClientSession(f"http://127.0.0.1:{web}") as http:
         for route in (
             f"trend?station=Press1&name=Heat&seconds={31 * 86_400 + 1}",
-            "alarms?count=101",
+            "alarms?count=1001",
+            "tags?count=2001",
             f"words?station=Press1&spans={','.join(['0:1:1'] * 101)}",
             "words?station=Press1&spans=0:10000:1,0:1:1",
         ):
