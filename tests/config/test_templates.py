@@ -36,7 +36,7 @@ def mistakes(load):
     def mistakes(*arguments, **options):
         with pytest.raises(ConfigError) as error:
             load(*arguments, **options)
-        return re.sub(r"(?m)^\S*/", "", str(error.value)).splitlines()
+        return re.sub(r"(?m)^\S*[/\\]", "", str(error.value)).splitlines()
 
     return mistakes
 

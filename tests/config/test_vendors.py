@@ -1,5 +1,6 @@
 """Whatever a vendor's table can mean, it is either read that way or brings a message."""
 
+import os
 import re
 import textwrap
 
@@ -46,13 +47,13 @@ class Loader:
         config = load_config(self._folder / "plant.yaml")
         catalog = config.catalogs["M"]
         self.tags = catalog.tags
-        self.warnings = [re.sub(r"^\S*/", "", each) for each in config.warnings]
+        self.warnings = [re.sub(r"^\S*[/\\]", "", each) for each in config.warnings]
         return {name: f"{catalog.spelt(tag)} {tag.codec}" for name, tag in self.tags.items()}
 
     def error(self, *arguments, **options):
         with pytest.raises(ConfigError) as error:
             self(*arguments, **options)
-        return str(error.value).replace(f"{self._folder}/", "")
+        return str(error.value).replace(f"{self._folder}{os.sep}", "")
 
 
 @pytest.fixture

@@ -2,7 +2,6 @@
 
 import contextlib
 import random
-import shutil
 import sqlite3
 
 import pytest
@@ -11,7 +10,7 @@ from opcua_bridge.history import chunks, journal, store
 from opcua_bridge.history.journal import Journal
 from opcua_bridge.history.rows import ALL, BACKWARDS, FAR, FORWARDS, Row
 from opcua_bridge.history.store import HistoryStore
-from tests.kit.disk import KB, small_disk
+from tests.kit.disk import KB, copy_folder, small_disk
 from tests.kit.format_1 import write_format_1
 
 NAMES = "A", "B", "C"
@@ -139,7 +138,7 @@ def test_the_move_from_format_1_survives_a_kill_and_a_full_disk_halfway(tmp_path
         format_1(path, {"A": rows})
         writer = HistoryStore(path)
         writer.convert_some()
-        shutil.copytree(disk.folder, tmp_path / "killed")
+        copy_folder(disk.folder, tmp_path / "killed")
         disk.fill(leave=8 * KB)
         with pytest.raises(sqlite3.OperationalError):
             while True:

@@ -65,3 +65,8 @@ def small_disk(folder, megabytes):
     if not may_mount():
         pytest.skip("This user may not mount a small disk. Try `unshare -rm make test`.")
     return SmallDisk(folder, megabytes)
+
+
+def copy_folder(source, target, **options):
+    """Python's usual way to copy a file calls a function of Windows that Wine lacks."""
+    return shutil.copytree(source, target, copy_function=shutil.copyfile, **options)

@@ -26,6 +26,7 @@ from opcua_bridge.model.reading import Quality
 from opcua_bridge.ua.security.certificate import load_identity
 from tests.kit.broker import Broker, Told
 from tests.kit.client import Scada
+from tests.kit.disk import copy_folder
 from tests.kit.machine import Process, connect
 
 URL = "opc.tcp://127.0.0.1:4840"
@@ -155,7 +156,7 @@ class Factory(contextlib.AsyncExitStack):
         state = self.folder / "state"
         copy = self.folder / "killed"
         state.mkdir(exist_ok=True)
-        shutil.copytree(state, copy, ignore=shutil.ignore_patterns("*-shm"))
+        copy_folder(state, copy, ignore=shutil.ignore_patterns("*-shm"))
         self._killed = True
         self.broker.cut()
         for plug in self._plugs.values():

@@ -3,13 +3,13 @@
 import asyncio
 import contextlib
 import random
-import shutil
 import sqlite3
 
 from opcua_bridge.mqtt.outbox import Outbox
 from opcua_bridge.mqtt.report import Report
 from opcua_bridge.mqtt.store import QueuedValue, QueueStore
 from opcua_bridge.storage.state_dir import StateDir
+from tests.kit.disk import copy_folder
 from tests.kit.machine import on_machine
 
 
@@ -104,7 +104,7 @@ async def test_any_zeroed_page_loses_only_its_own_values(tmp_path):
     pages = (tmp_path / "whole" / "mqtt.sqlite").stat().st_size // PAGE
     losses = []
     for page in range(pages):
-        folder = shutil.copytree(tmp_path / "whole", tmp_path / str(page))
+        folder = copy_folder(tmp_path / "whole", tmp_path / str(page))
         zero_a_page(folder / "mqtt.sqlite", page)
         async with opened(folder, [7000]) as (outbox, health):
             outbox.seal()
