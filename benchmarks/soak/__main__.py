@@ -45,6 +45,7 @@ from tests.kit.mqtt import Link, Mosquitto
 from tests.kit.sparkplug import Host
 
 KILLS = 25
+MOST_SHOWN = 200  # violations; one cause can make dozens, which must not hide another
 MANY_TAGS = 5200  # In a plant as large as this, the garbage collector comes rarely.
 DISK_MB = 64
 ADD_COMMENT = 9029
@@ -482,7 +483,7 @@ class Soak:
                 task.cancel()
         self.check_writes()
         print(*(f"{name}: {count}" for name, count in sorted(self.counts.items())), sep="\n")
-        print(*self.lies[:20], f"{len(self.lies)} violations", sep="\n")
+        print(*self.lies[:MOST_SHOWN], f"{len(self.lies)} violations", sep="\n")
         proofs = "values Good", "writes Good", "alarms", "values in history"
         return not self.lies and all(self.counts[name] for name in proofs)
 
