@@ -2,10 +2,9 @@
 
 import asyncio
 from collections.abc import Callable
-from datetime import datetime
 from typing import TYPE_CHECKING
 
-from opcua_bridge.cli.output import print_json, print_table, warn
+from opcua_bridge.cli.output import local_time, print_json, print_table, warn
 from opcua_bridge.model.text import first_few
 
 if TYPE_CHECKING:
@@ -44,7 +43,7 @@ async def _until(is_so: Callable[[], bool]) -> None:
 def print_value_change(change: "ValueChange", as_json: bool) -> None:
     target, old, new = change
     tag = target.tag
-    when = datetime.fromtimestamp(new.time).astimezone()
+    when = local_time(new.time)
     if as_json:
         record = {
             "name": str(target),

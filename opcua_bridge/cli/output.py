@@ -6,6 +6,7 @@ import json
 import sys
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TextIO
 
@@ -66,6 +67,15 @@ def printable(text: str) -> str:
 def printable_lines(text: str) -> str:
     """Escape control characters, but keep the ends of lines."""
     return "\n".join(map(printable, text.split("\n")))
+
+
+def local_time(seconds: float) -> datetime:
+    """Windows has no local time near 1970, which is what a clock says that was never set."""
+    moment = datetime.fromtimestamp(seconds, UTC)
+    try:
+        return moment.astimezone()
+    except OSError:
+        return moment
 
 
 def print_json(result: Any, *, indent: int | None = 2) -> None:

@@ -1,6 +1,5 @@
 """`alarms` and `ack`: the alarms of a running bridge."""
 
-from datetime import datetime
 from typing import Annotated, Any
 
 import typer
@@ -10,6 +9,7 @@ from opcua_bridge.cli.output import (
     Json,
     User,
     load,
+    local_time,
     login_as,
     print_json,
     print_table,
@@ -62,7 +62,7 @@ def alarms(
 
 
 def _cells(row: dict[str, Any]) -> list[object]:
-    since = f"{_local(row['since']):%Y-%m-%d %H:%M:%S}" if row["since"] else "-"
+    since = f"{local_time(row['since']):%Y-%m-%d %H:%M:%S}" if row["since"] else "-"
     value = row["value"] or "-"
     if row["quality"] != "Good":
         value += f" ({row['quality']})"
@@ -82,12 +82,8 @@ def _record(row: dict[str, Any]) -> dict[str, Any]:
     """Times are given as `read --json` gives them."""
     record = dict(row)
     for key in ("since", "time"):
-        record[key] = _local(row[key]).isoformat(timespec="milliseconds") if row[key] else None
+        record[key] = local_time(row[key]).isoformat(timespec="milliseconds") if row[key] else None
     return record
-
-
-def _local(seconds: float) -> datetime:
-    return datetime.fromtimestamp(seconds).astimezone()
 
 
 def ack(

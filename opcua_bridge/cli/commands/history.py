@@ -18,7 +18,7 @@ import typer
 
 from opcua_bridge.cli import periods
 from opcua_bridge.cli.commands.values import Names
-from opcua_bridge.cli.output import ConfigFile, Json, load, printable
+from opcua_bridge.cli.output import ConfigFile, Json, load, local_time, printable
 from opcua_bridge.model.codecs import shortest_float32
 from opcua_bridge.model.errors import Failure, InputError
 from opcua_bridge.model.reading import Quality
@@ -233,7 +233,7 @@ def _record(name: str, row: "HistoryValue") -> dict[str, Any]:
         value = list(map(shortest_float32, value))
     elif row.kind == "Float":
         value = shortest_float32(value)
-    when = datetime.fromtimestamp(row.time / 1e6).astimezone()
+    when = local_time(row.time / 1e6)
     return {
         "time": when.isoformat(timespec="milliseconds"),
         "name": name,

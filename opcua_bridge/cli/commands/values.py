@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections.abc import Callable
-from datetime import datetime
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -14,6 +13,7 @@ from opcua_bridge.cli.output import (
     Json,
     User,
     load,
+    local_time,
     login_as,
     print_json,
     print_table,
@@ -176,7 +176,7 @@ def _print_change(target: "StationTag", reading: Reading, as_json: bool) -> None
     if as_json:
         print_json(_record(target, reading), indent=None)
     else:
-        time_of_day = _local_time(reading).time().isoformat(timespec="milliseconds")
+        time_of_day = local_time(reading.time).time().isoformat(timespec="milliseconds")
         print_table([[time_of_day, *_row(target, reading)]])
 
 
@@ -192,11 +192,7 @@ def _record(target: "StationTag", reading: Reading, with_type: bool = False) -> 
     if tag.states:
         record["state"] = tag.state(value)
     record["quality"] = reading.quality.name
-    record["time"] = _local_time(reading).isoformat(timespec="milliseconds")
+    record["time"] = local_time(reading.time).isoformat(timespec="milliseconds")
     if with_type:
         record["as"] = str(tag.codec)
     return record
-
-
-def _local_time(reading: Reading) -> datetime:
-    return datetime.fromtimestamp(reading.time).astimezone()
