@@ -169,6 +169,7 @@ async def test_a_full_disk_costs_history_and_a_warning_but_no_live_data(site, ca
     async def until_it_is_full():
         site.panel.memory[100] += 1
         site.panel.memory[101:160] = noise.choices(range(0x10000), k=59)
+        ours.add("Press1.Bulk", 0, noise.randbytes(900), None)  # The line alone takes too long.
         assert (await scada.read(LEVEL))[0] == site.panel.memory[100]
         return "the disk is full" in caplog.text
 
