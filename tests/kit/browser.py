@@ -72,8 +72,13 @@ def button(parent, name):
     return parent.get_by_role("button", name=name, exact=True)
 
 
-def clipboard(page):
-    return page.evaluate("navigator.clipboard.readText()")
+async def copied_by(control):
+    """Click it, and return what it has put on the clipboard."""
+    toast = control.page.locator("#toast")
+    await toast.evaluate("(toast) => toast.replaceChildren()")
+    await control.click()
+    await expect(toast).to_contain_text("Copied")
+    return await control.page.evaluate("navigator.clipboard.readText()")
 
 
 async def downloaded(page):

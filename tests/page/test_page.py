@@ -8,7 +8,7 @@ from aiohttp import web
 from aiohttp.test_utils import TestServer
 from playwright.async_api import expect
 
-from tests.kit.browser import IN_BROWSER, button, clipboard, downloaded
+from tests.kit.browser import IN_BROWSER, button, copied_by, downloaded
 from tests.kit.client import until
 from tests.kit.http import order, with_ticket
 from tests.kit.site import TAGS, free_port, writes
@@ -53,16 +53,14 @@ async def test_values_are_live_text_and_a_read_only_page_offers_no_write(site, v
     await (await site.connect()).write("Press1.Recipe", "<b>bold</b>")
     page = await visit()
     await expect(page.locator("#clients tr", has_text="Pure Python")).to_contain_text("anonymous")
-    await page.locator("#endpoint").click()
-    assert await clipboard(page) == site.url
+    assert await copied_by(page.locator("#endpoint")) == site.url
 
     await page.locator("nav").get_by_text("Press1").click()
     tags = page.get_by_role("list", name="Tags")
     await expect(tags).to_contain_text(re.compile(f"<b>bold</b>.*{re.escape(MARKUP)}"))
     assert await page.locator("img, .value b").count() == 0
     assert await button(page, "Write").count() == 0
-    await button(tags, "NodeId").first.click()
-    assert await clipboard(page) == "ns=2;s=Press1.Temperature"
+    assert await copied_by(button(tags, "NodeId").first) == "ns=2;s=Press1.Temperature"
     await page.get_by_role("searchbox").fill("reci")
     await expect(tags.get_by_role("listitem")).to_have_count(1)
 
@@ -237,5 +235,5 @@ async def test_the_focus_stays_in_the_list_after_an_acknowledgement(site, visit)
     page = await visit("#alarms")
     await button(page, "Acknowledge").press("Enter")
     await page.get_by_label("Comment").press("Enter")
-    await expect(page.get_by_role("listitem")).to_contain_text("By anonymous")
+    await expect(page.locator("main")).to_contain_text("By anonymous")
     await expect(page.get_by_role("link", name="Press1.Mode")).to_be_focused()

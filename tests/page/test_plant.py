@@ -15,7 +15,7 @@ from opcua_bridge.config import load_config
 from opcua_bridge.history import store, variant
 from opcua_bridge.history.rows import SECOND, Row
 from opcua_bridge.model.reading import Quality
-from tests.kit.browser import IN_BROWSER, PHONE, button, clipboard
+from tests.kit.browser import IN_BROWSER, PHONE, button, copied_by
 from tests.kit.certificates import issue, secured
 from tests.kit.client import until
 from tests.kit.large_plant import ALARMS, BIG, FIRST_WORD, NAMES, LargePlant
@@ -150,8 +150,7 @@ async def test_the_word_of_a_button_is_found_and_its_yaml_loads(site, plant, vis
     await expect(page.locator(".change")).to_have_text([re.compile("D08500 → 8bit 03 on")])
     await expect(page.get_by_role("log")).to_contain_text("1 word muted: D0077")
     await button(page, "bit 03 on").click()
-    await button(page, "Copy as YAML").click()
-    tags = yaml.safe_load(await clipboard(page))
+    tags = yaml.safe_load(await copied_by(button(page, "Copy as YAML")))
     catalog = load_config(await site.configure(tags=tags)).catalogs["Press1"]
     assert [catalog.layout_of(tag) for tag in catalog.tags.values()] == ["D0850.03 bool"]
 
@@ -224,8 +223,7 @@ async def test_two_trends_are_compared_zoomed_and_restored_from_a_link(site, pla
     await page.mouse.down()
     await page.mouse.move(box["x"] + box["width"] * 0.75, box["y"] + 50, steps=2)
     await page.mouse.up()
-    await button(page, "Copy link").click()
-    link = await clipboard(page)
+    link = await copied_by(button(page, "Copy link"))
     seconds, end = map(int, re.search(r"seconds=(\d+)&end=(\d+)", link).groups())
     assert 120 < seconds < 140
     assert now - 330 < end - seconds < now - 300
