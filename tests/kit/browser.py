@@ -15,6 +15,14 @@ IN_BROWSER = [
     needs(CHROMIUM, "Chromium is not installed"),
     pytest.mark.asyncio(loop_scope="module"),
 ]
+# Chromium would otherwise simulate a graphics card, and load pages for a toolbar that nobody sees.
+_UNUSED = "WebUIOmniboxPopup,WebUIOmniboxAimPopup,InitialWebUI,WebUIReloadButton"
+_OPTIONS = [
+    "--disable-gpu",
+    "--disable-software-rasterizer",
+    "--disable-quic",
+    f"--disable-features={_UNUSED},SpareRendererForSitePerProcess",
+]
 PHONE = {"viewport": {"width": 360, "height": 740}, "is_mobile": True, "has_touch": True}
 
 expect.set_options(timeout=30_000)
@@ -23,9 +31,7 @@ expect.set_options(timeout=30_000)
 @contextlib.asynccontextmanager
 async def chromium():
     async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(
-            executable_path=CHROMIUM, args=["--disable-quic"]
-        )
+        browser = await playwright.chromium.launch(executable_path=CHROMIUM, args=_OPTIONS)
         yield browser
         await browser.close()
 
