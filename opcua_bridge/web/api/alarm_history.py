@@ -11,7 +11,7 @@ from opcua_bridge.history.rows import BACKWARDS, FAR
 from opcua_bridge.history.store import HistoryStore
 from opcua_bridge.model.events import AlarmState, EventsLost
 from opcua_bridge.web.api.alarm_rows import event_row, is_found
-from opcua_bridge.web.api.request import MOST_ROWS, SHOWN, search_words
+from opcua_bridge.web.api.request import MOST_ROWS, SHOWN, search_terms
 from opcua_bridge.web.visitor import user_of
 
 MOST_SEARCHED = 5000  # events for one answer, however few of them pass the filter
@@ -26,12 +26,12 @@ async def list_events(request: web.Request) -> web.Response:
     shown = request.app[SHOWN]
     before = _mark_in(request)
     station = request.query.get("station", "")
-    words = search_words(request)
+    terms = search_terms(request)
     if not shown.plant.keeps_events:
         return web.json_response({"rows": [], "next": None})
     try:
         found, last = await shown.recorder.query(
-            lambda store: _search(store, before, station, words)
+            lambda store: _search(store, before, station, terms)
         )
     except Unavailable:
         raise web.HTTPServiceUnavailable(text="The history file cannot be read.") from None
@@ -56,7 +56,7 @@ def _mark_in(request: web.Request) -> Mark:
 
 
 def _search(
-    store: HistoryStore, before: Mark, station: str, words: list[str]
+    store: HistoryStore, before: Mark, station: str, terms: list[str]
 ) -> tuple[Found, Mark | None]:
     """Return the events that pass the filter, and where to go on unless there are no more."""
     found: Found = []
@@ -67,7 +67,7 @@ def _search(
             match event:
                 case EventsLost():
                     found.append(event)
-                case AlarmState() if is_found(event, station, words):
+                case AlarmState() if is_found(event, station, terms):
                     found.append(event)
             if len(found) == MOST_ROWS:
                 return found, before

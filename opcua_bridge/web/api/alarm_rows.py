@@ -9,11 +9,11 @@ from opcua_bridge.model.tag import Tag
 from opcua_bridge.web.api.request import has_all
 
 
-def is_found(state: AlarmState, station: str, words: list[str]) -> bool:
+def is_found(state: AlarmState, station: str, terms: list[str]) -> bool:
     """Whether it passes a filter. An empty `station` stands for all."""
     if station and state.station != station:
         return False
-    return has_all(words, state.name, state.message, state.comment)
+    return has_all(terms, state.name, state.message, state.comment)
 
 
 def event_row(plant: Plant, state: AlarmState) -> dict[str, object]:

@@ -9,7 +9,7 @@ from opcua_bridge.model.events import AlarmState
 from opcua_bridge.model.pacing import paced, paced_list
 from opcua_bridge.model.plant import Plant
 from opcua_bridge.web.api.alarm_rows import event_row, is_found, present_value
-from opcua_bridge.web.api.request import LARGEST_START, MOST_ROWS, SHOWN, number_in, search_words
+from opcua_bridge.web.api.request import LARGEST_START, MOST_ROWS, SHOWN, number_in, search_terms
 from opcua_bridge.web.visitor import may_act_on, user_of
 
 MOST_ALARMS = 1000
@@ -58,10 +58,10 @@ async def _selected(request: web.Request) -> list[AlarmState]:
     if not is_selected:
         raise web.HTTPBadRequest(text=f"show must be one of {', '.join(_SELECTIONS)}.")
     station = request.query.get("station", "")
-    words = search_words(request)
+    terms = search_terms(request)
     states = _seen_by(request.app[SHOWN].plant, user_of(request))
     selected = paced(filter(is_selected, states))
-    return [state async for state in selected if is_found(state, station, words)]
+    return [state async for state in selected if is_found(state, station, terms)]
 
 
 def count_alarms(plant: Plant, user: User) -> dict[str, int]:

@@ -14,7 +14,7 @@ from opcua_bridge.web.visitor import user_of
 MOST_ROWS = 100
 LARGEST_START = 10**6
 LATEST_TIME = 10**11  # seconds since 1970
-MOST_SEARCH_WORDS = 20
+MOST_SEARCH_TERMS = 20
 
 
 SHOWN = web.AppKey("shown", Shown)
@@ -44,21 +44,21 @@ def number_in(request: web.Request, key: str, most: int) -> int:
     return int(text)
 
 
-def search_words(request: web.Request) -> list[str]:
-    """Return the words of the query's `q`, ready for `has_all`."""
+def search_terms(request: web.Request) -> list[str]:
+    """Return the terms of the query's `q`, ready for `has_all`."""
     text = unicodedata.normalize("NFC", request.query.get("q", ""))
-    words = text.casefold().split()
-    if len(words) > MOST_SEARCH_WORDS:
-        raise web.HTTPBadRequest(text=f"A search takes up to {MOST_SEARCH_WORDS} words.")
-    return words
+    terms = text.casefold().split()
+    if len(terms) > MOST_SEARCH_TERMS:
+        raise web.HTTPBadRequest(text=f"A search takes up to {MOST_SEARCH_TERMS} words.")
+    return terms
 
 
-def has_all(words: list[str], *texts: str) -> bool:
-    """Whether each word of a search is somewhere in these texts, in any order and any case."""
-    if not words:
+def has_all(terms: list[str], *texts: str) -> bool:
+    """Whether each term of a search is somewhere in these texts, in any order and any case."""
+    if not terms:
         return True
     joined = " ".join(texts).casefold()
-    return all(word in joined for word in words)
+    return all(term in joined for term in terms)
 
 
 class Body(BaseModel):

@@ -12,7 +12,7 @@ from opcua_bridge.web.api.request import (
     SHOWN,
     has_all,
     number_in,
-    search_words,
+    search_terms,
     station_of,
 )
 from opcua_bridge.web.visitor import user_of
@@ -27,7 +27,7 @@ async def list_tags(request: web.Request) -> web.Response:
     """
     start = number_in(request, "start", LARGEST_START)
     count = number_in(request, "count", MOST_TAGS) or MOST_TAGS
-    words = search_words(request)
+    terms = search_terms(request)
     if "station" in request.query:
         entries = [station_of(request)]
     else:
@@ -41,10 +41,9 @@ async def list_tags(request: web.Request) -> web.Response:
         station = entry.station.settings.name
         catalog = entry.catalog
         if "station" not in request.query:
-            # A word that is in the station's name has been found, for each of its tags.
-            names = await search(catalog, _words_not_in(station, words))
-        elif words:
-            names = await search(catalog, words)
+            names = await search(catalog, _terms_left_for_tags(station, terms))
+        elif terms:
+            names = await search(catalog, terms)
         else:
             names = [*catalog.tags, *await word_names(catalog)]
         first = max(0, start - total)
@@ -54,9 +53,10 @@ async def list_tags(request: web.Request) -> web.Response:
     return web.json_response({"total": total, "rows": rows})
 
 
-def _words_not_in(station: str, words: list[str]) -> list[str]:
+def _terms_left_for_tags(station: str, terms: list[str]) -> list[str]:
+    """A term that is in the station's name fits all its tags. One may also be Station.Tag."""
     prefix = f"{station.casefold()}."
-    return [word.removeprefix(prefix) for word in words if word not in prefix]
+    return [term.removeprefix(prefix) for term in terms if term not in prefix]
 
 
 def _row(station: str, catalog: Catalog, name: str) -> dict[str, object]:
@@ -84,26 +84,26 @@ async def word_names(catalog: Catalog) -> list[str]:
     return await paced_list(lambda word: addresses.name(Address(word)), catalog.browsable_words())
 
 
-async def search(catalog: Catalog, words: list[str]) -> list[str]:
-    """Return the names of the tags whose name, description or address has all of the words.
+async def search(catalog: Catalog, terms: list[str]) -> list[str]:
+    """Return the names of the tags whose name, description or address has all of the terms.
 
     If the search is one address, the result also has the tags on that word, the address itself,
     and its bits.
     """
-    if not words:
+    if not terms:
         return list(catalog.tags)
-    address = _address_in(catalog, words)
+    address = _address_in(catalog, terms)
     names = []
     async for tag in paced(catalog.tags.values()):
         texts = tag.name, tag.description, catalog.spelt(tag)
-        if has_all(words, *texts) or (address and _lies_on(tag, address)):
+        if has_all(terms, *texts) or (address and _lies_on(tag, address)):
             names.append(tag.name)
     return names + _names_at(catalog, address) if address else names
 
 
-def _address_in(catalog: Catalog, words: list[str]) -> Address | None:
+def _address_in(catalog: Catalog, terms: list[str]) -> Address | None:
     try:
-        return catalog.addresses.parse(" ".join(words))
+        return catalog.addresses.parse(" ".join(terms))
     except ValueError:
         return None
 

@@ -20,7 +20,7 @@ from opcua_bridge.web.api.request import (
     Body,
     body_of,
     number_in,
-    search_words,
+    search_terms,
     station_of,
 )
 from opcua_bridge.web.api.tags import search, word_names
@@ -36,9 +36,9 @@ _SPAN = re.compile(r"(\d{1,6}):(\d{1,5}):(\d{1,5})", re.ASCII)
 async def read_values(request: web.Request) -> web.Response:
     """Answer with one page of the tags that match the search text."""
     entry = station_of(request)
-    words = search_words(request)
-    names = await search(entry.catalog, words)
-    if not (names or words):
+    terms = search_terms(request)
+    names = await search(entry.catalog, terms)
+    if not (names or terms):
         names = await word_names(entry.catalog)
     start = number_in(request, "start", LARGEST_START)
     count = number_in(request, "count", MOST_ROWS)
