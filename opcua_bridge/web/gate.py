@@ -20,7 +20,7 @@ from opcua_bridge.web.visitor import VISITOR, Visitor
 
 log = logging.getLogger("opcua_bridge.audit")
 
-_NEW_TICKET = web.RequestKey("new_ticket", str)
+_NEW_TOKEN = web.RequestKey("new_token", str)
 
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
@@ -42,7 +42,7 @@ class _Verified:
     digest: bytes  # of the password, under the gate's key
     password_hash: str  # the user's at that time
     # Those who have logged in get this as a cookie, so that they need not queue behind guessers.
-    ticket: str = field(default_factory=secrets.token_urlsafe)
+    token: str = field(default_factory=secrets.token_urlsafe)
 
     def covers(self, user: User, digest: bytes) -> bool:
         return self.password_hash == user.password_hash and hmac.compare_digest(self.digest, digest)
@@ -74,10 +74,10 @@ class Gate:
             )
         response = await handler(request)
         response.headers.update(_HEADERS)
-        if _NEW_TICKET in request:
+        if _NEW_TOKEN in request:
             response.set_cookie(
                 self._cookie,
-                request[_NEW_TICKET],
+                request[_NEW_TOKEN],
                 secure=request.secure,
                 httponly=True,
                 samesite="Strict",
@@ -99,7 +99,7 @@ class Gate:
             return users[""]
         credentials = _credentials(request.headers.get("Authorization", ""))
         if credentials:
-            user = self._by_ticket(request, credentials) or await self._log_in(request, credentials)
+            user = self._by_token(request, credentials) or await self._log_in(request, credentials)
             if user:
                 return user
         raise web.HTTPUnauthorized(
@@ -107,19 +107,19 @@ class Gate:
             text="Log in as one of the bridge's users.\n",
         )
 
-    def _by_ticket(self, request: web.Request, credentials: _Credentials) -> User | None:
+    def _by_token(self, request: web.Request, credentials: _Credentials) -> User | None:
         """The user, at once, if this client has logged in before and repeats its password."""
         user = self._logins.users.get(credentials.name)
         verified = self._verified.get(credentials.name)
         shown = request.cookies.get(self._cookie, "")
         if not (user and verified and shown.isascii()):
             return None
-        if not hmac.compare_digest(shown, verified.ticket):
+        if not hmac.compare_digest(shown, verified.token):
             return None
         if verified.covers(user, self._digest(credentials)):
             return user
-        # Whoever holds the ticket is guessing, and must queue like any other from now on.
-        verified.ticket = secrets.token_urlsafe()
+        # Whoever holds the token is guessing, and must queue like any other from now on.
+        verified.token = secrets.token_urlsafe()
         return None
 
     async def _log_in(self, request: web.Request, credentials: _Credentials) -> User | None:
@@ -137,7 +137,7 @@ class Gate:
             return None
         if not remembered(user):
             self._verified[name] = _Verified(digest, user.password_hash)
-        request[_NEW_TICKET] = self._verified[name].ticket
+        request[_NEW_TOKEN] = self._verified[name].token
         return user
 
     def _digest(self, credentials: _Credentials) -> bytes:
