@@ -6,12 +6,11 @@ from aiohttp import web
 
 from opcua_bridge.access.users import scope_of
 from opcua_bridge.history.events import Mark
-from opcua_bridge.history.recorder import Unavailable
 from opcua_bridge.history.rows import BACKWARDS, FAR
 from opcua_bridge.history.store import HistoryStore
 from opcua_bridge.model.events import AlarmState, EventsLost
 from opcua_bridge.web.api.alarm_rows import event_row, is_found
-from opcua_bridge.web.api.request import MOST_ROWS, SHOWN, search_terms
+from opcua_bridge.web.api.request import MOST_ROWS, SHOWN, from_history, search_terms
 from opcua_bridge.web.visitor import user_of
 
 MOST_SEARCHED = 5000  # events for one answer, however few of them pass the filter
@@ -29,12 +28,7 @@ async def list_events(request: web.Request) -> web.Response:
     terms = search_terms(request)
     if not shown.plant.keeps_events:
         return web.json_response({"rows": [], "next": None})
-    try:
-        found, last = await shown.recorder.query(
-            lambda store: _search(store, before, station, terms)
-        )
-    except Unavailable:
-        raise web.HTTPServiceUnavailable(text="The history file cannot be read.") from None
+    found, last = await from_history(request, lambda store: _search(store, before, station, terms))
     user = user_of(request)
     rows = []
     for event in found:

@@ -1,15 +1,20 @@
-"""What every route takes from its request: the running bridge, a station, numbers and JSON."""
+"""What every route takes from its request: the bridge, its history, a station, numbers and JSON."""
 
 import unicodedata
+from collections.abc import Callable
 from typing import TypeVar
 
 from aiohttp import web
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from opcua_bridge.access.users import scope_of
+from opcua_bridge.history.recorder import Unavailable
+from opcua_bridge.history.store import HistoryStore
 from opcua_bridge.model.plant import Entry
 from opcua_bridge.web.shown import Shown
 from opcua_bridge.web.visitor import user_of
+
+T = TypeVar("T")
 
 MOST_ROWS = 100
 LARGEST_START = 10**6
@@ -42,6 +47,14 @@ def number_in(request: web.Request, key: str, most: int) -> int:
     if not is_number or int(text) > most:
         raise web.HTTPBadRequest(text=f"{key} must be a whole number up to {most}.")
     return int(text)
+
+
+async def from_history(request: web.Request, read: Callable[[HistoryStore], T]) -> T:
+    """Run `read` on the history file. Raises an HTTP error if that cannot be read."""
+    try:
+        return await request.app[SHOWN].recorder.query(read)
+    except Unavailable:
+        raise web.HTTPServiceUnavailable(text="The history file cannot be read.") from None
 
 
 def search_terms(request: web.Request) -> list[str]:

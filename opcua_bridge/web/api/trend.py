@@ -5,10 +5,9 @@ import time
 
 from aiohttp import web
 
-from opcua_bridge.history.recorder import Unavailable
 from opcua_bridge.history.rows import SECOND
 from opcua_bridge.history.trend import POINTS, TrendPoint, trend
-from opcua_bridge.web.api.request import LATEST_TIME, SHOWN, number_in, station_of
+from opcua_bridge.web.api.request import LATEST_TIME, from_history, number_in, station_of
 
 USUAL_SECONDS = 900
 MOST_SECONDS = 31 * 86_400
@@ -29,11 +28,7 @@ async def read_trend(request: web.Request) -> web.Response:
     now = time.time()
     end = math.ceil((number_in(request, "end", LATEST_TIME) or now) * SECOND / step) * step
     start = end - POINTS * step
-    recorder = request.app[SHOWN].recorder
-    try:
-        points = await recorder.query(lambda store: trend(store, name, start, end))
-    except Unavailable:
-        raise web.HTTPServiceUnavailable(text="The history file cannot be read.") from None
+    points = await from_history(request, lambda store: trend(store, name, start, end))
     station_of(request)  # The user must still have the right, after the wait.
     # In the file, the last value stands for ever. But nothing is known of the future.
     past = max(0, math.ceil((now * SECOND - start) / step))
