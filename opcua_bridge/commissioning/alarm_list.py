@@ -1,11 +1,11 @@
 """The alarms of a running bridge, for `alarms` and `ack`."""
 
 import contextlib
-import unicodedata
 from collections.abc import AsyncIterator, Sequence
 from typing import Any
 
 from opcua_bridge.actions.writes import MOST_AT_ONCE
+from opcua_bridge.commissioning.names import plain_name
 from opcua_bridge.commissioning.reach import how_to_reach
 from opcua_bridge.commissioning.running import Login, RunningBridge, running_bridge
 from opcua_bridge.config import Config
@@ -58,7 +58,7 @@ def find_alarms(config: Config, rows: Sequence[Row], names: Sequence[str]) -> li
 
 
 def _spellings(config: Config, typed: str) -> list[str]:
-    name = unicodedata.normalize("NFC", typed).removeprefix("ns=2;s=")
+    name = plain_name(typed)
     spellings = [name, f"{name}.Alarm", f"{name}.{OFFLINE_ALARM}"]
     if len(config.catalogs) == 1:
         (station,) = config.catalogs

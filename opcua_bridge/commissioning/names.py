@@ -72,9 +72,14 @@ def find_all(config: Config, names: Iterable[str]) -> list[StationTag]:
     return found
 
 
+def plain_name(typed: str) -> str:
+    """Even out a typed name's accents, and drop what a pasted NodeId has in front."""
+    return unicodedata.normalize("NFC", typed).removeprefix("ns=2;s=")
+
+
 def _split(config: Config, typed: str) -> tuple[str, str]:
     """Return the station's name, and what follows it."""
-    name = unicodedata.normalize("NFC", typed).removeprefix("ns=2;s=")
+    name = plain_name(typed)
     station, _, rest = name.partition(".")
     if station in config.catalogs:
         return station, rest
