@@ -13,6 +13,7 @@ from opcua_bridge.model.events import AlarmRefusal, AlarmState
 from opcua_bridge.model.pacing import paced
 from opcua_bridge.model.plant import Plant
 from opcua_bridge.model.station import Station
+from opcua_bridge.model.text import first_few
 from opcua_bridge.storage.faults import StorageFault
 from opcua_bridge.storage.state_dir import StateDir
 
@@ -93,9 +94,7 @@ class Annunciator:
         names = [name for name, alarm in self._alarms.items() if not alarm.state.enabled]
         if not names:
             return
-        listed = ", ".join(names[:MOST_NAMED])
-        if len(names) > MOST_NAMED:
-            listed += f" and {len(names) - MOST_NAMED} more"
+        listed = first_few(names, MOST_NAMED)
         log.warning("These alarms are disabled, until a client enables them: %s", listed)
 
     async def run(self) -> None:
