@@ -19,8 +19,6 @@ VERSION = 1
 HOST = "127.0.0.1"
 PERSON_HEADER = "X-Person"  # It has the name of whoever runs the command, quoted as in a URL.
 
-_NAMES = "commands-*.json"
-
 
 class CommandKey(NamedTuple):
     port: int
@@ -35,7 +33,7 @@ def command_user(account: str) -> str:
 def key_path(state_dir: Path, config: Path) -> Path:
     """Each configuration has a file of its own, since bridges that store nothing share folders."""
     digest = hashlib.sha256(os.fsencode(os.path.realpath(config))).hexdigest()
-    return state_dir / _NAMES.replace("*", digest[:16])
+    return state_dir / f"commands-{digest[:16]}.json"
 
 
 def keep_key(path: Path, key: CommandKey) -> None:
@@ -43,7 +41,8 @@ def keep_key(path: Path, key: CommandKey) -> None:
     if _read_key(path) == key:
         return
     make_private(path.parent)
-    # A folder that anyone may enter was hardly opened on purpose. Any other decides who reads it.
+    # If the folder keeps strangers out, its rights decide who reads the key. If it does not, that
+    # is hardly on purpose, so the key stays private.
     anyone_may_enter = path.parent.stat().st_mode & stat.S_IXOTH
     content = json.dumps({"version": VERSION, **key._asdict()})
     write_whole(path, content.encode(), PRIVATE_MODE if anyone_may_enter else PUBLIC_MODE)
@@ -62,7 +61,7 @@ def readable_keys(state_dir: Path, config: Path) -> list[CommandKey]:
     """
     paths = [key_path(state_dir, config)]
     with contextlib.suppress(OSError):
-        paths += sorted(state_dir.glob(_NAMES))
+        paths += sorted(state_dir.glob("commands-*.json"))
     keys = map(_read_key, dict.fromkeys(paths))
     return [key for key in keys if key]
 

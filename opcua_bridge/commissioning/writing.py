@@ -93,7 +93,7 @@ class Delivery:
                 return
             station = stations[self._writes[run[0]].station]
             changes = [self._writes[place].change for place in run]
-            self._settle(run, [_UNANSWERED] * len(run))
+            self._settle_all(run, _UNANSWERED)
             try:
                 qualities = await station.write(changes, LONGEST_WRITE_WAIT - self._waited)
                 self._settle(run, outcomes_of(station, qualities))
@@ -134,7 +134,7 @@ class Delivery:
     def _gives_up_at(self, run: Run) -> bool:
         is_too_late = self._waited >= LONGEST_WRITE_WAIT
         if is_too_late:
-            self._settle(run, [_TOO_LATE] * len(run))
+            self._settle_all(run, _TOO_LATE)
         return is_too_late
 
     async def _ticket_for(self, bridge: "RunningBridge", run: Run) -> str | None:
@@ -149,17 +149,17 @@ class Delivery:
     async def _send_with(self, ticket: str, bridge: "RunningBridge", run: Run) -> None:
         from opcua_bridge.commissioning.running import NoAnswer
 
-        self._settle(run, [_UNANSWERED] * len(run))
+        self._settle_all(run, _UNANSWERED)
         request = {**self._request_for(run), "ticket": ticket, "waited": self._waited}
         try:
             answer = await bridge.post("write", request)
         except NoAnswer:
-            outcomes = [in_doubt("no answer has come from the running bridge")] * len(run)
+            self._settle_all(run, in_doubt("no answer has come from the running bridge"))
         except Failure as refusal:
-            outcomes = [NOT_SENT._replace(reason=str(refusal).rstrip(". \n"))] * len(run)
+            reason = str(refusal).rstrip(". \n")
+            self._settle_all(run, NOT_SENT._replace(reason=reason))
         else:
-            outcomes = _outcomes_in(answer)
-        self._settle(run, outcomes)
+            self._settle(run, _outcomes_in(answer))
 
     def _request_for(self, run: Run) -> dict[str, Any]:
         writes = [self._writes[place] for place in run]
@@ -173,6 +173,10 @@ class Delivery:
 
     def _settle(self, run: Run, outcomes: Sequence[Outcome]) -> None:
         for place, outcome in zip(run, outcomes, strict=True):
+            self.outcomes[place] = outcome
+
+    def _settle_all(self, run: Run, outcome: Outcome) -> None:
+        for place in run:
             self.outcomes[place] = outcome
 
     def _is_written(self, run: Run) -> bool:

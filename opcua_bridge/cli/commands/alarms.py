@@ -108,7 +108,7 @@ def ack(
     """
     from opcua_bridge.commissioning import alarm_list
 
-    if bool(names) == every:
+    if (names and every) or not (names or every):
         raise InputError("Give either the names of alarms, or --all.")
     if len(comment) > MOST_COMMENT_CHARACTERS:
         raise InputError(f"--comment takes up to {MOST_COMMENT_CHARACTERS:,} characters.")

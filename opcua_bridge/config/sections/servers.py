@@ -4,7 +4,7 @@ import os
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
-from opcua_bridge.access.users import Access, User
+from opcua_bridge.access.users import ANONYMOUS, Access, User
 from opcua_bridge.config.fields import listed
 from opcua_bridge.config.problems import Place, Problems, suggest
 from opcua_bridge.config.schema import MqttKeys, ServerKeys, UserKeys, WebKeys, validate
@@ -150,7 +150,7 @@ def _check_writers(
     server = file.get("server")
     anonymous_is_stated = isinstance(server, Section) and "anonymous" in server
     # The default lets anonymous write only because it takes everyone to be on this machine.
-    if "" in writers and not (web.address.loopback or web.login or anonymous_is_stated):
+    if ANONYMOUS in writers and not (web.address.loopback or web.login or anonymous_is_stated):
         problems.add(
             place,
             "anyone who reaches this page could write with no login; add `users` to `server`, or "

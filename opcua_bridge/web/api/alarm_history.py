@@ -36,7 +36,12 @@ async def list_events(request: web.Request) -> web.Response:
             rows.append({"lost": event.number, "time": event.time, "message": event.message})
         elif user.sees(scope_of(event.station)):
             rows.append(event_row(shown.plant, event))
-    return web.json_response({"rows": rows, "next": f"{last[0]}:{last[1]}" if last else None})
+    return web.json_response({"rows": rows, "next": _spelt(last) if last else None})
+
+
+def _spelt(mark: Mark) -> str:
+    time, number = mark
+    return f"{time}:{number}"
 
 
 def _mark_in(request: web.Request) -> Mark:

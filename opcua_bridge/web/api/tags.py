@@ -98,7 +98,9 @@ async def search(catalog: Catalog, terms: list[str]) -> list[str]:
         texts = tag.name, tag.description, catalog.spelt(tag)
         if has_all(terms, *texts) or (address and _lies_on(tag, address)):
             names.append(tag.name)
-    return names + _names_at(catalog, address) if address else names
+    if address:
+        names += _names_at(catalog, address)
+    return names
 
 
 def _address_in(catalog: Catalog, terms: list[str]) -> Address | None:

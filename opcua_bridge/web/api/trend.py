@@ -26,11 +26,12 @@ async def read_trend(request: web.Request) -> web.Response:
     # The end is a whole number of steps, so that the periods stay in place as time goes on.
     step = seconds * SECOND // POINTS
     now = time.time()
-    end = math.ceil((number_in(request, "end", LATEST_TIME) or now) * SECOND / step) * step
+    asked_end = number_in(request, "end", LATEST_TIME) or now
+    end = math.ceil(asked_end * SECOND / step) * step
     start = end - POINTS * step
     points = await from_history(request, lambda store: trend(store, name, start, end))
     station_of(request)  # The user must still have the right, after the wait.
     # In the file, the last value stands for ever. But nothing is known of the future.
-    past = max(0, math.ceil((now * SECOND - start) / step))
-    points = points[:past] + [_UNKNOWN] * (POINTS - past)
+    past_periods = max(0, math.ceil((now * SECOND - start) / step))
+    points = points[:past_periods] + [_UNKNOWN] * (POINTS - past_periods)
     return web.json_response({"start": start / SECOND, "step": step / SECOND, "points": points})
