@@ -1,4 +1,3 @@
-import contextlib
 import functools
 import gc
 from unittest import mock
@@ -7,9 +6,8 @@ import pytest
 from hypothesis import settings
 
 from opcua_bridge.ua.security import certificate
-from tests.kit.garbage import collect_recent_garbage
 from tests.kit.needs import WINDOWS
-from tests.kit.site import Site
+from tests.kit.site import opened_site
 
 collect_ignore = ["interop/test_python_opcua.py"] * WINDOWS  # python-opcua has no wheel
 settings.register_profile(
@@ -47,11 +45,8 @@ def shared_server_key():
 
 @pytest.fixture
 async def site(tmp_path, shared_server_key):
-    async with contextlib.AsyncExitStack() as stack:
-        site = Site(tmp_path, stack)
+    async with opened_site(tmp_path) as site:
         yield site
-        collect_recent_garbage()
-        assert not (site.bridge and site.bridge.failed.done()), site.bridge.failed.result()
 
 
 @pytest.fixture

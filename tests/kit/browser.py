@@ -8,7 +8,7 @@ import pytest_asyncio
 from playwright.async_api import async_playwright, expect
 
 from tests.kit.needs import needs
-from tests.kit.site import Site
+from tests.kit.site import opened_site
 
 CHROMIUM = shutil.which("chromium")
 IN_BROWSER = [
@@ -44,10 +44,8 @@ async def browser():
 
 @pytest_asyncio.fixture(loop_scope="module")
 async def site(tmp_path, shared_server_key):
-    async with contextlib.AsyncExitStack() as stack:
-        site = Site(tmp_path, stack)
+    async with opened_site(tmp_path) as site:
         yield site
-        assert not site.bridge.failed.done(), site.bridge.failed.result()
 
 
 @pytest_asyncio.fixture(loop_scope="module")

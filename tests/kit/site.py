@@ -15,6 +15,7 @@ from opcua_bridge.simulator.devices import Panel
 from opcua_bridge.simulator.ports import on_pty, on_tcp
 from tests.kit.client import Scada, until
 from tests.kit.command import started
+from tests.kit.garbage import collect_recent_garbage
 from tests.kit.needs import WINDOWS
 
 TAGS = [
@@ -135,3 +136,13 @@ class Site:
 
 def _only_heartbeats(device):
     return any(isinstance(each, Read) and not each.address for each in device.requests)
+
+
+@contextlib.asynccontextmanager
+async def opened_site(folder):
+    """Yield a site. Its bridge must not have failed by the end."""
+    async with contextlib.AsyncExitStack() as stack:
+        site = Site(folder, stack)
+        yield site
+        collect_recent_garbage()
+        assert not (site.bridge and site.bridge.failed.done()), site.bridge.failed.result()
