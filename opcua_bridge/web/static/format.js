@@ -62,3 +62,13 @@ export const wordName = (word) => `D${String(word).padStart(4, "0")}`;
 
 /** @param {number} bit */
 export const bitDigits = (bit) => String(bit).padStart(2, "0");
+
+/**
+ * Give a cause a full stop, and a capital unless it begins with a name or a path.
+ * @param {string} text
+ */
+export function sentence(text) {
+  const beginsWithWord = /^[a-z]+ /.test(text);
+  const begun = beginsWithWord ? text[0].toUpperCase() + text.slice(1) : text;
+  return !begun || begun.endsWith(".") ? begun : `${begun}.`;
+}

@@ -2,7 +2,7 @@
 
 /** @import { AlarmCounts, Line, Mqtt, RefusedClient, Station, Status, Storage } from "./types.js" */
 
-import { counted, grouped, timeOfDay } from "./format.js";
+import { counted, grouped, sentence, timeOfDay } from "./format.js";
 import { link } from "./place.js";
 
 /**
@@ -158,14 +158,4 @@ function ofAlarms({ listed, active, unacknowledged, disabled }) {
     });
   }
   return problems;
-}
-
-/**
- * Give a cause a full stop, and a capital unless it begins with a name or a path.
- * @param {string} text
- */
-export function sentence(text) {
-  const beginsWithWord = /^[a-z]+ /.test(text);
-  const begun = beginsWithWord ? text[0].toUpperCase() + text.slice(1) : text;
-  return !begun || begun.endsWith(".") ? begun : `${begun}.`;
 }

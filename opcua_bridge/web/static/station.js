@@ -3,10 +3,9 @@
 /** @import { Station, Status } from "./types.js" */
 
 import { el, show } from "./dom.js";
-import { millis } from "./format.js";
+import { millis, sentence } from "./format.js";
 import { bar, errorNote, muted, stationPill, tabs } from "./parts.js";
 import { link } from "./place.js";
-import { sentence } from "./problems.js";
 
 /**
  * @param {HTMLElement} head

@@ -5,9 +5,8 @@
 import { Refusal, explained, post, readValues } from "./api.js";
 import { form, openDialog } from "./dialog.js";
 import { el, show } from "./dom.js";
-import { valueText } from "./format.js";
+import { sentence, valueText } from "./format.js";
 import { button, muted, qualityPill, toast } from "./parts.js";
-import { sentence } from "./problems.js";
 import { Repeater } from "./repeater.js";
 
 const DOUBLE_CLICK_MS = 500;
