@@ -5,7 +5,7 @@
 
 import { openAcknowledgeDialog } from "./acknowledge.js";
 import { AlarmFilters, alarmHeadings, alarmRow, alarmsHead } from "./alarm-rows.js";
-import { explained, get } from "./api.js";
+import { explained, get, getAllRows } from "./api.js";
 import { el, show } from "./dom.js";
 import { counted } from "./format.js";
 import { bar, button, choices, note, toast } from "./parts.js";
@@ -95,7 +95,8 @@ export function alarmsView({ query }, refresh) {
   /** It takes those that pass the filters now. One that occurs later is not among them. */
   async function acknowledgeAll() {
     try {
-      const alarms = await allAlarms({ ...filters.query, show: selection });
+      const wanted = { ...filters.query, show: selection, count: MOST_AT_ONCE };
+      const alarms = await getAllRows("alarms", wanted);
       const waiting = alarms.filter(waitsForUs);
       if (waiting.length) openAcknowledgeDialog(waiting, refresh);
       else toast("None of these waits for you to acknowledge it.");
@@ -110,21 +111,4 @@ export function alarmsView({ query }, refresh) {
 /** @param {Alarm} alarm */
 function waitsForUs({ enabled, acknowledged, may_acknowledge = false }) {
   return may_acknowledge && enabled && !acknowledged;
-}
-
-/**
- * @param {Record<string, string>} query
- * @returns {Promise<Alarm[]>}
- */
-async function allAlarms(query) {
-  const alarms = [];
-  while (true) {
-    const { rows, total } = await get("alarms", {
-      ...query,
-      start: alarms.length,
-      count: MOST_AT_ONCE,
-    });
-    alarms.push(...rows);
-    if (alarms.length >= total || !rows.length) return alarms;
-  }
 }

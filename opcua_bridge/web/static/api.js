@@ -32,6 +32,21 @@ export function post(route, body, { query = {}, timeout = USUAL_TIMEOUT_MS } = {
 }
 
 /**
+ * Get the rows of a list, page after page.
+ * @param {string} route
+ * @param {Record<string, string | number>} query
+ * @returns {Promise<any[]>}
+ */
+export async function getAllRows(route, query) {
+  const all = [];
+  while (true) {
+    const { rows, total } = await get(route, { ...query, start: all.length });
+    all.push(...rows);
+    if (all.length >= total || !rows.length) return all;
+  }
+}
+
+/**
  * Read some tags of one station. A name that it does not have is left out.
  * @param {string} station
  * @param {string[]} names

@@ -2,7 +2,7 @@
 
 /** @import { Tag } from "./types.js" */
 
-import { get } from "./api.js";
+import { getAllRows } from "./api.js";
 
 /**
  * @typedef {object} Folder
@@ -19,14 +19,8 @@ import { get } from "./api.js";
  * @param {string} search
  * @returns {Promise<Tag[]>}
  */
-export async function loadTags(station, search) {
-  /** @type {Tag[]} */
-  const tags = [];
-  while (true) {
-    const { rows, total } = await get("tags", { station, q: search, start: tags.length });
-    tags.push(...rows);
-    if (tags.length >= total || !rows.length) return tags;
-  }
+export function loadTags(station, search) {
+  return getAllRows("tags", { station, q: search });
 }
 
 /**
